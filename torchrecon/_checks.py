@@ -1,0 +1,103 @@
+"""Checks of user input, with messages that name the value, what was expected and the fix."""
+
+import math
+import operator
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, got {value!r}") from None
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}, got {number}")
+    return number
+
+
+def real_number(name: str, value: Any) -> float:
+    array = finite_array(name, value)
+    if array.size != 1:
+        raise ValueError(f"{name} must be one number, got shape {array.shape}")
+    return array.item()
+
+
+def positive_number(name: str, value: Any) -> float:
+    number = real_number(name, value)
+    if number <= 0:
+        raise ValueError(f"{name} must be positive, got {number}")
+    return number
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+    return value
+
+
+def shape_tuple(name: str, value: Any) -> tuple[int, ...]:
+    sizes = value if np.ndim(value) else [value]
+    return tuple(whole_number(f"each size in {name}", size) for size in sizes)
+
+
+def finite_array(name: str, value: Any) -> NDArray[np.float64]:
+    """Return a float64 copy of a number, sequence, array or constant tensor."""
+    if isinstance(value, Tensor):
+        if value.requires_grad:
+            raise ValueError(f"{name} is a constant and gets no gradient: pass {name}.detach()")
+        value = value.cpu().double().numpy()
+    try:
+        if value is None or isinstance(value, str):
+            raise TypeError
+        array = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be numeric, got {value!r}") from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but holds {array[~np.isfinite(array)][0]}")
+    return array
+
+
+def float_tensor(name: str, value: Any) -> Tensor:
+    if not isinstance(value, Tensor):
+        raise TypeError(
+            f"{name} must be a torch.Tensor, got {type(value).__name__}: "
+            f"convert it with torch.as_tensor({name})"
+        )
+    if not value.is_floating_point():
+        raise TypeError(
+            f"{name} must hold real floating-point numbers, got {value.dtype}: use {name}.float()"
+        )
+    return value
+
+
+def batch_shape(name: str, value: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Check that `value` is a float tensor ending in `shape`, and return its leading axes."""
+    found = tuple(float_tensor(name, value).shape)
+    split = max(len(found) - len(shape), 0)
+    if found[split:] != shape:
+        hint = "any batch axes go in front"
+        if sorted(found[split:]) == sorted(shape):
+            hint = "the sizes are right, so permute the axes"
+        elif found[-1:] == (math.prod(shape),):
+            hint = "the size is right, so reshape it"
+        raise ValueError(f"{name} has shape {found}, but must end in {shape}; {hint}")
+    return found[:split]
+
+
+def all_finite(name: str, value: Tensor, fix: str) -> None:
+    if value.detach().sum().isfinite():  # one pass, and no mask, in the usual case
+        return
+    places = torch.nonzero(~value.isfinite())
+    if len(places):
+        raise ValueError(
+            f"{name} holds {len(places)} non-finite value(s), "
+            f"the first at index {tuple(places[0].tolist())}: {fix}"
+        )
