@@ -1,0 +1,94 @@
+import math
+
+import pytest
+import torch
+
+from torchrecon import simulate
+
+PHANTOMS = [simulate.shepp_logan, simulate.porous_rock, simulate.random_ellipses]
+NOISES = [simulate.gaussian_noise, simulate.poisson_noise]
+
+
+def line_integrals(peak=2.0):
+    return peak * torch.linspace(0, 1, 40_000, dtype=torch.float64).reshape(200, 200)
+
+
+def test_shepp_logan_has_its_known_mass_and_its_small_ellipses_at_the_bottom():
+    image = simulate.shepp_logan((400, 400))
+    areas = 0.69 * 0.92 - 0.8 * 0.6624 * 0.874 - 0.2 * (0.11 * 0.31 + 0.16 * 0.41)
+    areas += 0.1 * (0.21 * 0.25 + 2 * 0.046**2 + 2 * 0.046 * 0.023 + 0.023**2)
+    assert 4 * image.mean() == pytest.approx(math.pi * areas, rel=2e-3)
+    assert image[321, 184] == pytest.approx(0.3)
+    assert image[321, 160] == pytest.approx(0.2)
+    assert image[145, 262] == 0  # the right ventricle leans outwards at its top
+
+
+def test_the_middle_slice_of_the_head_is_the_2d_phantom():
+    assert torch.equal(simulate.shepp_logan((9, 40, 50))[4], simulate.shepp_logan((40, 50)))
+
+
+@pytest.mark.parametrize("phantom", PHANTOMS)
+@pytest.mark.parametrize("shape", [(30, 40), (10, 20, 20)])
+def test_a_finer_grid_holds_the_same_object(phantom, shape):
+    fine = phantom([3 * n for n in shape])
+    assert torch.equal(fine[(slice(1, None, 3),) * len(shape)], phantom(shape))
+    assert fine.min() == 0
+    assert 0.3 < fine.max() <= 1
+
+
+@pytest.mark.parametrize("phantom", PHANTOMS[1:])
+def test_the_seed_chooses_the_object(phantom):
+    assert not torch.equal(phantom((32, 32), seed=1), phantom((32, 32), seed=2))
+
+
+def test_rock_has_the_porosity_asked_for_and_two_fluids():
+    rock = simulate.porous_rock((48, 64, 64), porosity=0.3)
+    values, counts = rock[rock > 0].unique(return_counts=True)
+    assert values.tolist() == pytest.approx([0.3, 0.6, 1.0])
+    assert (counts / counts.sum()).tolist() == pytest.approx([0.15, 0.15, 0.7], abs=0.03)
+
+
+@pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.parametrize("level", [1e-8, 0.0025, 0.05, 0.4])
+def test_noise_has_the_level_asked_for(noise, level):
+    b = line_integrals()
+    assert (noise(b, level) - b).norm() / b.norm() == pytest.approx(level, rel=0.02)
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_noise_repeats_keeps_the_dtype_and_leaves_the_global_generator(noise):
+    b, state = line_integrals().float(), torch.get_rng_state()
+    assert noise(b, 0.01).dtype == torch.float32
+    assert torch.equal(noise(b, 0.01, seed=3), noise(b, 0.01, seed=3))
+    assert not torch.equal(noise(b, 0.01, seed=3), noise(b, 0.01, seed=4))
+    assert torch.equal(noise(b, 0), b)
+    assert torch.equal(noise(0 * b, 0.01), 0 * b)
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_poisson_variance_grows_as_the_transmission_falls():
+    b = torch.tensor([[0.0], [2.0]], dtype=torch.float64).expand(2, 50_000)
+    bright, dark = (simulate.poisson_noise(b, 0.01) - b).var(1)
+    assert dark / bright == pytest.approx(math.exp(2), rel=0.03)
+
+
+def test_zero_counts_stay_finite_and_opaque_data_is_pointed_out():
+    b = line_integrals(peak=900)
+    with pytest.warns(UserWarning, match="peak=2"):
+        noisy = simulate.poisson_noise(b, 0.05)
+    assert (noisy - b).norm() / b.norm() == pytest.approx(0.05, rel=0.02)
+
+
+def test_peak_makes_the_noise_independent_of_units():
+    b = line_integrals()
+    torch.testing.assert_close(
+        simulate.poisson_noise(64 * b, 0.01, peak=2), 64 * simulate.poisson_noise(b, 0.01)
+    )
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_bad_noise_input_is_refused(noise):
+    with pytest.raises(ValueError, match="cannot be negative"):
+        noise(torch.ones(3), -0.1)
+    with pytest.raises(ValueError, match="non-finite"):
+        noise(torch.tensor([1, math.nan]), 0.1)

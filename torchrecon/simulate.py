@@ -1,0 +1,198 @@
+"""Phantoms and noise for tests, teaching and training.
+
+A phantom is a function of position, so one seed gives the same object on every grid.
+"""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.optimize import brentq
+from scipy.special import gammaln, ndtri
+from torch import Tensor
+
+from torchrecon._checks import all_finite, float_tensor, positive_number, real_number, whole_number
+from torchrecon.geometry import Volume
+
+__all__ = ["gaussian_noise", "poisson_noise", "porous_rock", "random_ellipses", "shepp_logan"]
+
+Array = NDArray[np.float64]
+
+# Shepp and Logan's head with Toft's contrast. In 3D the plane z = 0 is the 2D phantom.
+# value, half-axes (z, y, x), centre (y, x), degrees
+_HEAD = (
+    (1.0, (0.81, 0.92, 0.69), (0.0, 0.0), 0),
+    (-0.8, (0.78, 0.874, 0.6624), (-0.0184, 0.0), 0),
+    (-0.2, (0.22, 0.31, 0.11), (0.0, 0.22), -18),
+    (-0.2, (0.28, 0.41, 0.16), (0.0, -0.22), 18),
+    (0.1, (0.41, 0.25, 0.21), (0.35, 0.0), 0),
+    (0.1, (0.05, 0.046, 0.046), (0.1, 0.0), 0),
+    (0.1, (0.05, 0.046, 0.046), (-0.1, 0.0), 0),
+    (0.1, (0.05, 0.023, 0.046), (-0.605, -0.08), 0),
+    (0.1, (0.02, 0.023, 0.023), (-0.606, 0.0), 0),
+    (0.1, (0.02, 0.046, 0.023), (-0.605, 0.06), 0),
+)
+_ROCK, _WATER, _OIL = 1.0, 0.6, 0.3
+
+# A ray that no photon survives is recorded as half a photon, which keeps its logarithm finite.
+_LEAST_COUNT = 0.5
+# Above this mean, photon counts are Gaussian to rounding, and too large for a Poisson sampler.
+_GAUSSIAN_COUNT = 1e12
+# No detector sees through more attenuation than this.
+_OPAQUE = 16
+
+
+def shepp_logan(shape: Sequence[int]) -> Tensor:
+    """Return the Shepp-Logan head, with values from 0 to 1, as an image or a volume."""
+    image = np.zeros(Volume(shape).shape)
+    for value, half_axes, center, degrees in _HEAD:
+        image[_ellipsoid(image.shape, half_axes, (0, *center), math.radians(degrees))] += value
+    return _tensor(image.round(6).clip(0))
+
+
+def random_ellipses(shape: Sequence[int], *, seed: int = 0, count: int = 12) -> Tensor:
+    """Return `count` overlapping ellipses or ellipsoids from 0 to 1, a new set for each seed."""
+    image = np.zeros(Volume(shape).shape)
+    random = _generator(seed)
+    for _ in range(whole_number("count", count)):
+        half_axes = random.uniform(0.05, 0.5, 3)
+        direction = random.standard_normal(image.ndim)
+        distance = (0.95 - half_axes.max()) * random.uniform() ** (1 / image.ndim)
+        center = (0, *direction * distance / np.linalg.norm(direction))[-3:]
+        inside = _ellipsoid(image.shape, half_axes.tolist(), center, random.uniform(0, math.pi))
+        image[inside] += random.uniform(0.1, 0.5)
+    return _tensor(image.clip(0, 1))
+
+
+def porous_rock(
+    shape: Sequence[int], *, seed: int = 0, porosity: float = 0.4, grains: int = 12
+) -> Tensor:
+    """Return a round core of rock (1.0) whose pores hold water (0.6) and oil (0.3).
+
+    Args:
+        shape: (rows, columns) or (slices, rows, columns).
+        seed: Which rock.
+        porosity: The expected share of the core that is fluid.
+        grains: Roughly the number of grains across the core.
+    """
+    shape = Volume(shape).shape
+    if not 0 < real_number("porosity", porosity) < 1:
+        raise ValueError(f"porosity must lie between 0 and 1, got {porosity}")
+    grain = min(shape[-2:]) / whole_number("grains", grains)
+    random = _generator(seed)
+    solid = _smooth_field(shape, grain / 4, random) > ndtri(porosity)
+    water = _smooth_field(shape, grain / 2, random) > 0
+    y, x = np.ix_(*(_centres(n) * n / min(shape[-2:]) for n in shape[-2:]))
+    core = np.hypot(y, x) < 0.96
+    return _tensor(np.where(solid, _ROCK, np.where(water, _WATER, _OIL)) * core)
+
+
+def gaussian_noise(b: Tensor, level: float, *, seed: int = 0) -> Tensor:
+    """Return b + e for white Gaussian noise e with ‖e‖ = level · ‖b‖ over the whole tensor."""
+    level = _checked_level(b, level)
+    noise = torch.from_numpy(_generator(seed).standard_normal(tuple(b.shape)))
+    noise *= level * b.detach().cpu().double().norm() / noise.norm()
+    return b + noise.to(b.dtype).to(b.device)
+
+
+def poisson_noise(b: Tensor, level: float, *, seed: int = 0, peak: float | None = None) -> Tensor:
+    """Return −log(I/I₀) for photon counts I ~ Poisson(I₀ exp(−b)).
+
+    Args:
+        b: Clean line integrals.
+        level: The expected ‖noise‖/‖b‖ over the whole tensor, which sets I₀.
+        seed: Which noise.
+        peak: For data in arbitrary units: count photons as if the largest value of b were this
+            attenuation (2 is typical). The result stays in the units of b.
+    """
+    level = _checked_level(b, level)
+    clean = b.detach().cpu().double().numpy()
+    if level == 0 or not clean.any():
+        return b.clone()
+    scale = 1.0 if peak is None else positive_number("peak", peak) / np.abs(clean).max()
+    clean = clean * scale
+    if clean.max() > _OPAQUE:
+        warnings.warn(
+            f"b reaches {clean.max():.3g}, which no photon survives, so nearly all the noise falls "
+            f"on the darkest rays: use physical units, or pass peak=2",
+            stacklevel=2,
+        )
+    log_mean = _log_source_intensity(clean, level) - clean
+    capped = np.minimum(log_mean, math.log(_GAUSSIAN_COUNT))
+    counts = np.maximum(_generator(seed).poisson(np.exp(capped)), _LEAST_COUNT)
+    # Where the mean was capped, the last factor shrinks the noise to that of the true mean.
+    noise = (capped - np.log(counts)) * np.exp((capped - log_mean) / 2)
+    return b + torch.as_tensor(noise / scale).to(b.dtype).to(b.device)
+
+
+def _log_source_intensity(clean: Array, level: float) -> float:
+    """Find the log I₀ at which the noise's expected mean square is level² times the data's."""
+    rays, edges = np.histogram(clean, 4096)
+    values = (edges[:-1] + edges[1:]) / 2
+    wanted = level**2 * np.square(clean).sum()
+    # 1/mean is the variance at high counts only, so low counts are summed exactly.
+    table = np.linspace(-12, 5, 200)
+    counts = np.arange(400)[:, None]
+    chance = np.exp(counts * table - np.exp(table) - gammaln(counts + 1))
+    exact = (chance * np.square(np.log(np.maximum(counts, _LEAST_COUNT)) - table)).sum(0)
+
+    def excess(log_source: float) -> float:
+        log_mean = log_source - values
+        square = np.select(
+            [log_mean < table[0], log_mean > table[-1]],
+            [np.square(math.log(_LEAST_COUNT) - log_mean), np.exp(-np.abs(log_mean))],
+            np.interp(log_mean, table, exact),
+        )
+        return float(rays @ square - wanted)
+
+    high = values[-1] + max(math.log(2 * clean.size / wanted), table[-1])
+    while excess(high - 1) < 0:
+        high -= 1
+    return float(brentq(excess, high - 1, high))
+
+
+def _checked_level(b: Tensor, level: float) -> float:
+    all_finite("b", float_tensor("b", b), "noise goes on finite data")
+    if real_number("level", level) < 0:
+        raise ValueError(f"level is ‖noise‖/‖b‖ and cannot be negative, got {level}")
+    return float(level)
+
+
+def _generator(seed: int) -> np.random.Generator:
+    return np.random.default_rng(whole_number("seed", seed, least=0))
+
+
+def _tensor(image: Array) -> Tensor:
+    return torch.from_numpy(image).to(torch.get_default_dtype())
+
+
+def _centres(cells: int) -> Array:
+    """The middles of the cells that tile [−1, 1]."""
+    return (2 * np.arange(cells, dtype=np.float64) + 1) / cells - 1
+
+
+def _ellipsoid(
+    shape: tuple[int, ...], half_axes: Sequence[float], center: Sequence[float], angle: float
+) -> NDArray[np.bool_]:
+    z, y, x = np.ix_(*map(_centres, (1, *shape)[-3:]))
+    z, y, x = z - center[0], -y - center[1], x - center[2]
+    cos, sin = math.cos(angle), math.sin(angle)
+    in_plane = np.hypot((y * cos - x * sin) / half_axes[1], (x * cos + y * sin) / half_axes[2])
+    return (in_plane**2 <= 1 - (z / half_axes[0]) ** 2).reshape(shape)
+
+
+def _smooth_field(shape: tuple[int, ...], width: float, random: np.random.Generator) -> Array:
+    """A Gaussian random field of unit variance: bumps `width` cells wide, of random heights."""
+    bases = []
+    for cells in shape:
+        reach = math.ceil(round(cells / 2 / width, 6)) + 3
+        offsets = _centres(cells)[:, None] * cells / 2 / width - np.arange(-reach, reach + 1)
+        bumps = np.exp(-np.square(offsets) / 2)
+        bases.append(bumps / np.linalg.norm(bumps, axis=1, keepdims=True))
+    field = random.standard_normal([basis.shape[1] for basis in bases])
+    for basis in bases:
+        field = np.tensordot(field, basis, (0, 1))
+    return field
