@@ -1,0 +1,81 @@
+"""The level of the open beam, read from the detector's margins where they see only air."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+Array = NDArray[np.float32]
+
+_MARGIN = 0.04  # of the detector's width, on each side
+# The next three are shares of the sinogram's contrast.
+_LEVEL = 0.01  # the largest change across a margin that still counts as air
+_AGREEMENT = 0.05  # the largest difference between two margins that both are air
+_NEGLIGIBLE = 0.001
+
+
+@dataclass(frozen=True)
+class Margins:
+    """What the left and right margins of a few filled sinograms show."""
+
+    values: Array
+    width: int
+    noise: float
+    contrast: float
+    in_air: tuple[int, ...]  # 0 is the left side and 1 the right
+
+    @classmethod
+    def of(cls, values: Array, columns: int | None = None) -> "Margins":
+        """Judge the margins, or accept both as air if their width in `columns` is given."""
+        width = columns or max(4, round(_MARGIN * values.shape[2]))
+        sides = _sides(values, width)
+        low, high = np.percentile(values, [1, 99.9])
+        # From the median jump between views, so that the object and its edges do not count.
+        noise = min(np.median(np.abs(np.diff(side, axis=1))) for side in sides)
+        noise, contrast = float(noise / ndtri(0.75) / np.sqrt(2)), float(high - low)
+        if columns:
+            return cls(values, width, noise, contrast, (0, 1))
+        levels = {}
+        for which, side in enumerate(sides):
+            profile = np.median(side, 0)
+            slope = profile[:, width // 2 :].mean(1) - profile[:, : width // 2].mean(1)
+            allowed = _LEVEL * contrast + 10 * noise / np.sqrt(width * len(values))
+            steady = abs(slope.mean()) <= _LEVEL * contrast + 3 * noise / np.sqrt(side.size)
+            if steady and np.percentile(np.abs(slope), 98) <= allowed:
+                levels[which] = profile.mean()
+        lowest = min(float(np.median(side)) for side in sides)
+        in_air = [side for side, level in levels.items() if level <= lowest + _AGREEMENT * contrast]
+        return cls(values, width, noise, contrast, tuple(in_air))
+
+    def air(self, values: Array) -> Array:
+        """Return the columns of `values` that see air."""
+        sides = _sides(values, self.width)
+        return np.concatenate([sides[which] for which in self.in_air], axis=2)
+
+    def level(self) -> Array:
+        """Return the line integral of air in each view: constant, unless it drifts clearly."""
+        air = self.air(self.values).mean(2)
+        drift = np.median(air - np.median(air, 1, keepdims=True), 0)
+        level = float(np.median(air))
+        uncertainty = self.noise / np.sqrt(len(air) * self.width * len(self.in_air))
+        if drift.std() < max(3 * uncertainty, _NEGLIGIBLE * self.contrast):
+            drift[:] = 0
+        # Nothing is clearer than air: where the margins are dimmer than the rest, trust the rest.
+        clearest = float(np.percentile(self.values.mean(1) - drift.mean(), 10))
+        if clearest < level - _LEVEL * self.contrast - 3 * self.noise / np.sqrt(len(drift)):
+            level = clearest
+        if abs(level) < max(3 * uncertainty / np.sqrt(len(drift)), _NEGLIGIBLE * self.contrast):
+            level = 0
+        return drift + np.float32(level)
+
+
+def cut_off(values: Array) -> tuple[bool, bool]:
+    """Whether the object reaches past the left and the right edge, once air is at zero."""
+    least = _AGREEMENT * np.percentile(values, 99.9)
+    left, right = (np.percentile(side.mean(2), 95) > least for side in _sides(values, 3))
+    return bool(left), bool(right)
+
+
+def _sides(values: Array, width: int) -> tuple[Array, Array]:
+    return values[..., :width], values[..., -width:]
