@@ -1,0 +1,68 @@
+"""Sums over the elements of a sample: the one place where a sharded problem needs to differ."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+# Pieces of this many elements keep their temporaries in the CPU's cache.
+_PIECE = 2**17
+
+
+@dataclass(frozen=True)
+class Space:
+    """The images, or the data, of an operator. Tensors end in `shape`, after any batch axes."""
+
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        """The number of elements in a whole sample."""
+        return math.prod(self.shape)
+
+    def total(self, partial: Tensor) -> Tensor:
+        """Add up sums taken over the part of each sample that is held here."""
+        return partial
+
+    def largest(self, partial: Tensor) -> Tensor:
+        """Combine maxima taken over the part of each sample that is held here."""
+        return partial
+
+    def draw(self, count: int, sample: Callable[[tuple[int, ...]], Tensor]) -> Tensor:
+        """Return `count` random samples, from a function that fills a shape."""
+        return sample((count, *self.shape))
+
+    def sum_over_views(self, measure: Callable[[Tensor], Tensor], data: Tensor) -> Tensor:
+        """Return the sum of `measure` over groups of whole views. `data` has one batch axis."""
+        if len(self.shape) == 1 or not data.is_cpu:
+            return measure(data)
+        views = max(1, 4 * _PIECE * data.shape[-2] // max(data.numel(), 1))
+        return torch.stack([measure(group) for group in data.split(views, dim=-2)]).sum(0)
+
+    def dot(self, a: Tensor, b: Tensor) -> Tensor:
+        """Return the inner product of each pair of samples, in float64."""
+        same, axes = a is b, len(self.shape)
+        a, b = a.flatten(-axes), b.flatten(-axes)
+        length = a.shape[-1]
+        if a.is_cpu and not (a.requires_grad or b.requires_grad or torch.compiler.is_compiling()):
+            length = max(1024, _PIECE * length // max(a.numel(), b.numel(), 1))
+        sums = []
+        for left, right in zip(a.split(length, -1), b.split(length, -1), strict=True):
+            left = left.double()
+            sums.append(torch.linalg.vecdot(left, left if same else right.double()))
+        return self.total(sum(sums[1:], sums[0]))
+
+    def norm(self, a: Tensor) -> Tensor:
+        return self.dot(a, a).sqrt()
+
+    def spread(self, numbers: Tensor, like: Tensor) -> Tensor:
+        """Shape one number for each sample so that it can scale `like`."""
+        return numbers.to(like.dtype).reshape(*numbers.shape, *[1] * len(self.shape))
+
+
+def ratio(numerator: Tensor | float, denominator: Tensor) -> Tensor:
+    """Divide, giving 0 and a finite gradient where the denominator is 0."""
+    defined = denominator != 0
+    return torch.where(defined, numerator / torch.where(defined, denominator, 1), 0)

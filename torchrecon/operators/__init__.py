@@ -1,0 +1,7 @@
+"""Linear operators: the projectors, stored matrices, and the base class for your own."""
+
+from torchrecon.operators.base import LinearOperator
+from torchrecon.operators.matrix import MatrixOperator
+from torchrecon.operators.projector import Projector
+
+__all__ = ["LinearOperator", "MatrixOperator", "Projector"]

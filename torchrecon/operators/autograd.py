@@ -1,0 +1,97 @@
+"""Makes any linear map differentiable to every order, under autograd, torch.func and compile.
+
+torch.compile needs a custom op, which takes only tensors and numbers, so operators are found
+through a handle. The handle is a tensor, so one compiled graph serves all operators of a shape.
+A bare custom op gives a zero `torch.func.jvp`, so eager code goes through a Function instead.
+"""
+
+import itertools
+from typing import TYPE_CHECKING, Any
+from weakref import WeakValueDictionary
+
+import torch
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from torchrecon.operators.base import LinearOperator
+
+_operators: "WeakValueDictionary[int, LinearOperator]" = WeakValueDictionary()
+_numbers = itertools.count()
+
+
+def register(operator: "LinearOperator") -> Tensor:
+    number = next(_numbers)
+    _operators[number] = operator
+    with torch.inference_mode(False):
+        return torch.tensor(number, device="cpu")
+
+
+def apply(operator: "LinearOperator", x: Tensor, adjoint: bool) -> Tensor:
+    """Apply the operator, or its transpose, to a tensor with one leading batch axis."""
+    if torch.compiler.is_compiling():
+        return _as_op(operator, x, adjoint)
+    return _Linear.apply(x, operator, adjoint)
+
+
+def _as_op(operator: "LinearOperator", x: Tensor, adjoint: bool) -> Tensor:
+    return linear_map(x, operator._handle, list(operator._shapes(adjoint)[1]), adjoint)
+
+
+def _fresh_result(operator: "LinearOperator", x: Tensor, adjoint: bool) -> Tensor:
+    result = operator._evaluate(x.detach(), adjoint).contiguous()
+    return result.clone() if result.untyped_storage() is x.untyped_storage() else result
+
+
+@torch.library.custom_op("torchrecon::linear_map", mutates_args=())
+def linear_map(x: Tensor, handle: Tensor, shape: list[int], adjoint: bool) -> Tensor:
+    operator = _operators.get(int(handle))
+    if operator is None:
+        raise RuntimeError("a compiled graph outlived its operator: keep a reference to it")
+    return _fresh_result(operator, x, adjoint)
+
+
+@linear_map.register_fake
+def _(x: Tensor, handle: Tensor, shape: list[int], adjoint: bool) -> Tensor:
+    return x.new_empty(x.shape[0], *shape)
+
+
+def _keep_for_backward(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    x, handle, _, adjoint = inputs
+    ctx.save_for_backward(handle)
+    ctx.transposed = (list(x.shape[1:]), not adjoint)
+
+
+def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+    return linear_map(gradient, *ctx.saved_tensors, *ctx.transposed), None, None, None
+
+
+linear_map.register_autograd(_backward, setup_context=_keep_for_backward)
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(x: Tensor, operator: "LinearOperator", adjoint: bool) -> Tensor:
+        if type(x) is not Tensor and not isinstance(x, torch.nn.Parameter):
+            return _as_op(operator, x, adjoint)  # a tracer's tensor, which has no values
+        if x.is_meta:
+            return x.new_empty(len(x), *operator._shapes(adjoint)[1])
+        return _fresh_result(operator, x, adjoint)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, ctx.operator, ctx.adjoint = inputs
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        return _Linear.apply(gradient, ctx.operator, not ctx.adjoint), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
+        return _Linear.apply(tangent, ctx.operator, ctx.adjoint)
+
+    @staticmethod
+    def vmap(
+        info: Any, axes: tuple[Any, ...], x: Tensor, operator: "LinearOperator", adjoint: bool
+    ) -> tuple[Tensor, int]:
+        x = x.movedim(axes[0], 0)
+        return _Linear.apply(x.flatten(0, 1), operator, adjoint).unflatten(0, x.shape[:2]), 0

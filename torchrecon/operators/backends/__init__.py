@@ -1,0 +1,1 @@
+"""The libraries and kernels that compute projections."""

@@ -1,0 +1,103 @@
+"""The operator of a CT scan."""
+
+import itertools
+import warnings
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrecon._checks import one_of
+from torchrecon.geometry import Scan, Volume
+from torchrecon.operators.backends.cpu import CpuBackend
+from torchrecon.operators.backends.cpu.grid import GridRays
+from torchrecon.operators.backends.cpu.rows import Rows
+from torchrecon.operators.base import LinearOperator
+
+
+class Backend(Protocol):
+    def apply(self, batch: Tensor, adjoint: bool) -> Tensor:
+        """Return a new tensor like `batch`, which has one leading batch axis."""
+
+
+class Projector(LinearOperator):
+    """Line integrals through a volume along the rays of a scan, by Joseph's method.
+
+    Args:
+        volume: The grid of the images.
+        scan: A `ParallelBeam`, `FanBeam`, `ConeBeam` or `VectorBeam`.
+        backend: "cpu" for torchrecon's own kernels.
+    """
+
+    _immutable = True
+
+    def __init__(self, volume: Volume, scan: Scan, backend: str = "auto") -> None:
+        _check_geometry(volume, scan)
+        super().__init__(volume.shape, scan.sinogram_shape)
+        self._volume, self._scan = volume, scan
+        self._backend = one_of("backend", backend, ("auto", "cpu"))
+        self._backends: dict[str, Backend] = {}
+
+    @property
+    def volume(self) -> Volume:
+        return self._volume
+
+    @property
+    def scan(self) -> Scan:
+        return self._scan
+
+    @property
+    def backend(self) -> str:
+        return self._backend
+
+    def project(self, x: Tensor) -> Tensor:
+        return self._backend_for(x.device).apply(x, adjoint=False)
+
+    def backproject(self, y: Tensor) -> Tensor:
+        return self._backend_for(y.device).apply(y, adjoint=True)
+
+    def _backend_for(self, device: torch.device) -> Backend:
+        if device.type not in self._backends:
+            if device.type != "cpu" and self.backend == "auto":
+                warnings.warn(f"{device.type} tensors are projected on the CPU", stacklevel=2)
+            self._backends[device.type] = CpuBackend(self.volume, self.scan.to_vectors())
+        return self._backends[device.type]
+
+    def _rows(self) -> Rows:
+        return Rows.of_rays(GridRays(self.volume, self.scan.to_vectors()))
+
+    def _views(self, first: int, step: int) -> "Projector":
+        scan = self.scan.to_vectors()._select_views(slice(first, None, step))
+        return Projector(self.volume, scan, self.backend)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_backends": {}}
+
+    def extra_repr(self) -> str:
+        return f"{self.volume}, {self.scan}, backend={self.backend!r}"
+
+
+def _check_geometry(volume: Volume, scan: Scan) -> None:
+    if not isinstance(volume, Volume) or not isinstance(scan, Scan):
+        raise TypeError(
+            f"Projector takes a Volume and then a scan such as ParallelBeam, "
+            f"got {type(volume).__name__} and {type(scan).__name__}"
+        )
+    if len(volume.shape) != len(scan.sinogram_shape):
+        raise ValueError(
+            f"a volume of shape {volume.shape} does not go with "
+            f"detector_shape={scan.detector_shape}: (rows, columns) needs a number of detector "
+            f"columns, and (slices, rows, columns) needs a detector of (rows, columns)"
+        )
+    source = scan.to_vectors().source
+    if source is not None:
+        half = np.array(volume.shape) * volume.voxel_size / 2
+        inside = np.flatnonzero((abs(source - volume.center) < half).all(axis=1))
+        if len(inside):
+            corners = np.array(list(itertools.product((-1, 1), repeat=2))) * half[-2:]
+            radius = np.linalg.norm(corners + volume.center[-2:], axis=1).max()
+            raise ValueError(
+                f"the source is inside the volume in view {inside[0]}: move it at least "
+                f"{radius:.4g} from the axis, and give distances in the unit of voxel_size"
+            )
