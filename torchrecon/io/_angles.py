@@ -19,9 +19,10 @@ Array = NDArray[np.float64]
 
 _MOST_VIEWS = 10**6
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?")
-_COMMENT = re.compile(r"(#|%|//).*")
+_COMMENT = re.compile(r"(#|%|//|```).*")
 _UNIT = re.compile(r"(?<![a-z])(?:(rad(?:ians?)?)|(deg(?:rees?)?))(?![a-z])|(°)", re.IGNORECASE)
 _ANGLE_HEADING = re.compile(r"angle|theta|rot|tilt|deg|rad|omega|phi|θ", re.IGNORECASE)
+_COUNTER_HEADING = re.compile(r"\s*(index|frame|image|view)\s*([,;\t]|$)", re.IGNORECASE)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -114,8 +115,11 @@ def _parse(text: str) -> Array:
     body = [n for n in layouts if n >= first]
     for n in layouts:
         # A heading has words; anything else above the table is a mistyped number.
-        if n < first and re.fullmatch(r"nan|[+-]?inf|[-+.,\d]+\S*", lines[n], re.IGNORECASE):
+        if n < first and re.fullmatch(r"nan|[+-]?inf|[-+.,(]*\d\S*", lines[n], re.IGNORECASE):
             raise ScanError(f"line {n}, {lines[n][:40]!r}, is not a number")
+    headings = text.splitlines()[: first - 1]
+    if len(usual) == 1 and headings and _COUNTER_HEADING.match(headings[-1]):
+        raise ScanError(f"its only column of numbers is headed {headings[-1][:40]!r}, not angle")
     if all(all(layouts[n]) for n in body):
         everything = np.array([_number(field) for n in body for field in rows[n]])
         if len(body) == 1 or _evenly_spaced(everything):  # a list, perhaps wrapped
@@ -129,7 +133,6 @@ def _parse(text: str) -> Array:
     table = {
         i: np.array([_number(rows[n][i]) for n in body]) for i in range(len(usual)) if usual[i]
     }
-    headings = [text.splitlines()[n] for n in range(first - 1)]
     return _angle_column(table, headings, len(usual))
 
 
@@ -157,7 +160,7 @@ def _has_decimal_commas(lines: list[str]) -> bool:
 def _fields(line: str, decimal_comma: bool) -> list[str]:
     if decimal_comma:
         line = re.sub(r"(?<=\d),(?=\d)", ".", line)
-    return re.findall(r"[^\s,;|=\[\](){}]+", _UNIT.sub(_drop_after_number, line))
+    return re.findall(r"[^\s,;|=\[\]{}]+", _UNIT.sub(_drop_after_number, line))
 
 
 def _drop_after_number(unit: re.Match[str]) -> str:

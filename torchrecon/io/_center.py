@@ -68,27 +68,51 @@ def _parallel_center(values: Array, angles: Array) -> tuple[float, str]:
     if gap > _WIDEST_GAP or len(angles) < 4:
         return _center_of_mass(values, angles), "the centre of mass"
     values = gaussian_filter1d(values, 1, axis=2)
-    if gap <= 0:
-        views = np.flatnonzero(angles + math.pi <= angles[-1] + 1e-12)
-        views = views[:: math.ceil(len(views) / _MOST_PAIRS)]
-        opposite = np.interp(angles[views] + math.pi, angles, np.arange(len(angles)))
-        below = np.minimum(opposite.astype(int), len(angles) - 2)
-        share = (opposite - below)[:, None]
-        mirrors = (1 - share) * values[:, below] + share * values[:, below + 1]
-        # Only a full turn can do with an axis near the detector's edge.
-        overlap = 0.06 if gap < -math.pi / 2 else 0.3
-        return _mirror_axis(values[:, views], mirrors, overlap), "opposite views"
-    # The object moves during the missing angle. Pairs that miss more show how fast.
+    center = _match_overlap(values, angles) if gap <= 0 else _match_across_gap(values, angles)
+    if center is None:
+        raise ValueError(
+            "cannot find the rotation axis, because opposite views do not mirror each other: "
+            "check --angles, choose --rows that show the object, or give --center"
+        )
+    return center, "opposite views"
+
+
+def _match_overlap(values: Array, angles: Array) -> float | None:
+    """Match each view that has an opposite, interpolated between its two neighbours."""
+    views = np.flatnonzero(angles + math.pi <= angles[-1] + 1e-12)
+    views = views[:: math.ceil(len(views) / _MOST_PAIRS)]
+    opposite = np.interp(angles[views] + math.pi, angles, np.arange(len(angles)))
+    below = np.minimum(opposite.astype(int), len(angles) - 2)
+    share = (opposite - below)[:, None]
+    mirrors = (1 - share) * values[:, below] + share * values[:, below + 1]
+    return _mirror_axis(values[:, views], mirrors, full_turn=np.ptp(angles) > 1.5 * math.pi)
+
+
+def _match_across_gap(values: Array, angles: Array) -> float | None:
+    """The object moves during the missing angle. Pairs that miss more of it show how fast."""
     gaps = math.pi - (angles[::-1] - angles)
     pairs = min(max(int(np.searchsorted(gaps, _WIDEST_GAP / 2)), 2), _MOST_PAIRS)
-    centers = [_mirror_axis(values[:, [i]], values[:, [-1 - i]], 0.3) for i in range(pairs)]
-    return float(np.polyfit(np.sin(gaps[:pairs] / 2), centers, 1)[1]), "opposite views"
+    lever = np.sin(gaps[:pairs] / 2)
+    closest = _mirror_axis(values[:, :1], values[:, -1:])
+    if closest is None:
+        return None
+    reach = values.shape[2] * (lever - lever[0]) + 2
+    matches = [(lever[0], closest)]
+    for i in range(1, pairs):
+        center = _mirror_axis(values[:, [i]], values[:, [-1 - i]], near=(closest, reach[i]))
+        matches += [] if center is None else [(lever[i], center)]
+    if len(matches) == 1:
+        return closest if values.shape[2] * lever[0] < 2 else None
+    levers, centers = np.transpose(matches)
+    return float(np.polyfit(levers, centers, 1)[1])
 
 
-def _mirror_axis(views: Array, mirrors: Array, least_overlap: float) -> float:
+def _mirror_axis(
+    views: Array, mirrors: Array, full_turn: bool = False, near: tuple[float, float] = (0, math.inf)
+) -> float | None:
     """Find the c at which views[c + u] and mirrors[c − u] correlate best where both exist."""
     columns = views.shape[2]
-    p, q = (v.reshape(-1, columns) - v.mean() for v in (views, mirrors))
+    p, q = (v.reshape(-1, columns) - views.mean() for v in (views, mirrors))
     ones = np.ones((1, columns))
 
     def overlap_sum(first: Array, second: Array) -> Array:
@@ -97,18 +121,21 @@ def _mirror_axis(views: Array, mirrors: Array, least_overlap: float) -> float:
 
     count = overlap_sum(ones, ones)[0]
     sum_p, sum_q = overlap_sum(p, ones), overlap_sum(ones, q)
-    shared = (overlap_sum(p, q) - sum_p * sum_q / count).sum(0)
     squares = overlap_sum(p**2, ones) + overlap_sum(ones, q**2)
+    shared = (overlap_sum(p, q) - sum_p * sum_q / count).sum(0)
     spread = (squares - (sum_p**2 + sum_q**2) / count).sum(0) / 2
-    # An overlap that holds almost nothing but air proves nothing, however well it matches.
-    usable = (count >= max(least_overlap * columns, 5)) & (spread > 1e-3 * spread.max())
-    score = np.where(usable, shared / np.where(usable, spread, 1), -np.inf)
-    best = int(np.argmax(score))
-    if score[best] < _LEAST_CORRELATION or not np.isfinite(score[best - 1 : best + 2]).all():
-        raise ValueError(
-            "cannot find the rotation axis, because opposite views do not mirror each other: "
-            "check --angles, choose --rows that show the object, or give --center"
-        )
+    # Only a full turn can do with an axis near the detector's edge. An overlap that holds almost
+    # nothing but air proves nothing, however well it matches.
+    usable = count >= max((0.06 if full_turn else 0.3) * columns, 5)
+    usable &= spread > 1e-3 * spread.max()
+    score = np.where(usable, shared / np.where(usable, spread, 1), np.nan)
+    peaks = 1 + np.flatnonzero((score[1:-1] > score[:-2]) & (score[1:-1] >= score[2:]))
+    peaks = peaks[(score[peaks] > _LEAST_CORRELATION) & (abs(peaks / 2 - near[0]) <= near[1])]
+    if not len(peaks):
+        return None
+    # With few views, a short overlap can match by chance, so the evidence grows with its length.
+    evidence = -np.log(1.001 - score[peaks]) * (1 if full_turn else count[peaks])
+    best = peaks[np.argmax(evidence)]
     left, peak, right = score[best - 1 : best + 2]
     return float(best + (left - right) / (2 * (left - 2 * peak + right))) / 2
 

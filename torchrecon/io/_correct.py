@@ -80,7 +80,10 @@ def remove_stripes(values: Array) -> None:
     large, small = (min(size, max(values.shape[2] // n, 5) | 1) for size, n in ((51, 10), (21, 40)))
     for sinogram in values:
         if np.ptp(sinogram):
-            sinogram[:] = remove_all_stripe(sinogram, la_size=large, sm_size=small)
+            # algotom works on transmission. The scale keeps data in arbitrary units in range.
+            scale = max(np.abs(sinogram).max() / 5, 1)
+            cleaned = remove_all_stripe(np.exp(-sinogram / scale), la_size=large, sm_size=small)
+            sinogram[:] = -scale * np.log(cleaned)
 
 
 def _mean_frame(frames: Array, default: float) -> Array:

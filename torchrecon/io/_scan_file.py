@@ -160,6 +160,8 @@ def row_range(rows: slice | range | None, count: int) -> range:
         return range(count)
     if not isinstance(rows, slice | range):
         raise TypeError(f"rows must be a slice or a range, got {rows!r}")
+    if isinstance(rows, range) and rows and rows.step > 0:
+        rows = range(rows.start, rows[-1] + 1, rows.step)
     chosen = range(count)[rows.start : rows.stop : rows.step]
     if not chosen or chosen.step < 0 or any(abs(n or 0) > count for n in (rows.start, rows.stop)):
         text = ":".join("" if n is None else str(n) for n in (rows.start, rows.stop))

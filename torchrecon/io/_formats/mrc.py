@@ -27,7 +27,8 @@ def open_mrc(path: Path, resources: ExitStack) -> Contents:
         warnings.simplefilter("ignore", RuntimeWarning)
         with mrcfile.open(path, permissive=True, header_only=True) as mrc:
             header, pixel_size = mrc.header, float(mrc.voxel_size.x)
-            poses = mrc.indexed_extended_header
+            described = header.exttyp in (b"FEI1", b"FEI2")
+            poses = mrc.indexed_extended_header if described else None
     shape = tuple(int(size) for size in (header.nz, header.ny, header.nx))
     dtype = mrcfile.utils.data_dtype_from_header(header)
     offset = _HEADER_BYTES + int(header.nsymbt)
@@ -40,6 +41,6 @@ def open_mrc(path: Path, resources: ExitStack) -> Contents:
     beside = [path.with_suffix(suffix) for suffix in (".tlt", ".rawtlt")]
     if angle_file := next(filter(Path.is_file, beside), None):
         contents.arrays[angle_file.name] = AngleFile(angle_file)
-    elif poses is not None and "Alpha tilt" in poses.dtype.names:
+    elif poses is not None:
         contents.arrays["tilt_angles"] = np.array(poses["Alpha tilt"])
     return contents

@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+
+from tests.io.scans import ball_scan
+from torchrecon import io
+
+SCANS = {
+    "half turn": (np.arange(0, 180, 1.5), {}),
+    "half turn with both ends": (np.linspace(-90, 90, 61), {}),
+    "half turn backwards": (np.arange(300, 120, -2.0), {}),
+    "thirty views": (np.arange(0, 180, 6.0), {}),
+    "twelve views": (np.arange(0, 180, 15.0), {}),
+    "full turn of an odd count": (np.arange(0, 360, 360 / 91), {}),
+    "golden angle": (np.arange(150) * 137.508, {}),
+    "limited angle": (np.arange(0, 120, 1.0), {}),
+    "object wider than the detector": (np.arange(0, 180, 1.0), {"scale": 5}),
+    "axis near the edge": (np.arange(0, 360, 2.0), {"scale": 5, "center": 109.3}),
+    "fan": (np.arange(0, 360, 2.0), {"cone": (150, 40)}),
+    "fan short scan": (np.arange(0, 225, 1.5), {"cone": (150, 40)}),
+}
+
+
+@pytest.mark.parametrize("name", SCANS)
+def test_the_centre_is_found_from_noisy_shuffled_views(name):
+    degrees, options = SCANS[name]
+    options = {"center": 58.3, "scale": 2} | options
+    random = np.random.default_rng(1)
+    degrees = random.permutation(degrees)
+    b = ball_scan(degrees, 128, **options)[:, 0] + random.normal(0, 0.005, (len(degrees), 128))
+    distance = sum(options["cone"]) if "cone" in options else None
+    found = io.find_center(b, np.deg2rad(degrees), source_detector=distance)
+    assert found == pytest.approx(options["center"], abs=0.3)
+
+
+@pytest.mark.parametrize("last", [30, 179, 359])
+@pytest.mark.parametrize("noise", [0, 1])
+def test_an_empty_scan_has_no_centre(last, noise):
+    b = noise * np.random.default_rng(0).standard_normal((last + 1, 200))
+    with pytest.raises(ValueError, match="--center"):
+        io.find_center(b, np.deg2rad(np.arange(last + 1)))
