@@ -3,6 +3,7 @@ import math
 import pytest
 import torch
 
+import torchrecon as tr
 from torchrecon import simulate
 
 PHANTOMS = [simulate.shepp_logan, simulate.porous_rock, simulate.random_ellipses]
@@ -92,3 +93,15 @@ def test_bad_noise_input_is_refused(noise):
         noise(torch.ones(3), -0.1)
     with pytest.raises(ValueError, match="non-finite"):
         noise(torch.tensor([1, math.nan]), 0.1)
+
+
+def test_measuring_on_a_finer_grid_approaches_the_true_chords():
+    def disc(shape):
+        y, x = torch.meshgrid(*((torch.arange(n) + 0.5) * 2 / n - 1 for n in shape), indexing="ij")
+        return (y.hypot(x) < 0.75).float()
+
+    A = tr.Projector(tr.Volume((16, 16), 0.5), tr.ParallelBeam(7, 16, detector_spacing=0.5))
+    chords = 2 * (9 - (torch.arange(16) / 2 - 3.75) ** 2).clamp(0).sqrt()
+    image, b = simulate.measure(disc, A, refine=16)
+    assert image.sum() / 4 == pytest.approx(9 * math.pi, rel=5e-3)
+    assert (b - chords).abs().max() < 0.05 < (A(image) - chords).abs().max()

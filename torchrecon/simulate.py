@@ -5,7 +5,7 @@ A phantom is a function of position, so one seed gives the same object on every 
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -16,8 +16,16 @@ from torch import Tensor
 
 from torchrecon._checks import all_finite, float_tensor, positive_number, real_number, whole_number
 from torchrecon.geometry import Volume
+from torchrecon.operators import Projector
 
-__all__ = ["gaussian_noise", "poisson_noise", "porous_rock", "random_ellipses", "shepp_logan"]
+__all__ = [
+    "gaussian_noise",
+    "measure",
+    "poisson_noise",
+    "porous_rock",
+    "random_ellipses",
+    "shepp_logan",
+]
 
 Array = NDArray[np.float64]
 
@@ -88,6 +96,26 @@ def porous_rock(
     y, x = np.ix_(*(_centres(n) * n / min(shape[-2:]) for n in shape[-2:]))
     core = np.hypot(y, x) < 0.96
     return _tensor(np.where(solid, _ROCK, np.where(water, _WATER, _OIL)) * core)
+
+
+def measure(
+    phantom: Callable[[tuple[int, ...]], Tensor], A: Projector, *, refine: int = 2
+) -> tuple[Tensor, Tensor]:
+    """Scan a phantom on a finer grid than A's, and return (the phantom on A's grid, its data).
+
+    Data made by A itself fits A exactly, which flatters every method and stopping rule.
+
+    Args:
+        phantom: A function from a shape to an image, such as `shepp_logan`.
+        A: The projector that will reconstruct.
+        refine: How many fine cells lie along each edge of one of A's.
+    """
+    refine, coarse = whole_number("refine", refine), A.volume
+    shape = tuple(refine * size for size in coarse.shape)
+    fine = phantom(shape)
+    b = Projector(Volume(shape, np.divide(coarse.voxel_size, refine), coarse.center), A.scan)(fine)
+    blocks = fine.reshape([n for size in coarse.shape for n in (size, refine)])
+    return blocks.mean(tuple(range(1, blocks.ndim, 2))), b
 
 
 def gaussian_noise(b: Tensor, level: float, *, seed: int = 0) -> Tensor:

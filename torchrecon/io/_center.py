@@ -9,6 +9,7 @@ from scipy.signal import fftconvolve
 from torch import Tensor
 
 from torchrecon._checks import finite_array, positive_number
+from torchrecon.io._contents import Undecided
 
 Array = NDArray[np.float64]
 
@@ -70,7 +71,7 @@ def _parallel_center(values: Array, angles: Array) -> tuple[float, str]:
     values = gaussian_filter1d(values, 1, axis=2)
     center = _match_overlap(values, angles) if gap <= 0 else _match_across_gap(values, angles)
     if center is None:
-        raise ValueError(
+        raise Undecided(
             "cannot find the rotation axis, because opposite views do not mirror each other: "
             "check --angles, choose --rows that show the object, or give --center"
         )
@@ -144,7 +145,7 @@ def _center_of_mass(values: Array, angles: Array) -> float:
     """In a parallel beam the centre of mass follows c + a cos θ + b sin θ."""
     mass = values.sum((0, 2))
     if len(angles) < 4 or np.ptp(angles) < math.pi / 4 or mass.min() <= 0.8 * mass.max():
-        raise ValueError(
+        raise Undecided(
             "cannot find the rotation axis: no views are opposite, and the scan is too short or "
             "the object leaves the detector; give --center"
         )
@@ -160,7 +161,7 @@ def _to_parallel(
     fan = np.arcsin(((np.arange(values.shape[2]) - center) / distance).clip(-0.99, 0.99))
     complete = (angles + fan.min() >= angles[0]) & (angles + fan.max() <= angles[-1])
     if complete.sum() < 4:
-        raise ValueError("cannot find the rotation axis of so short a fan scan: give --center")
+        raise Undecided("cannot find the rotation axis of so short a fan scan: give --center")
     views = np.interp(angles[complete, None] + fan, angles, np.arange(len(angles)))
     places = np.broadcast_arrays(views, center + distance * np.tan(fan))
     parallel = [map_coordinates(row, places, order=1, mode="nearest") for row in values]

@@ -28,6 +28,10 @@ class ScanError(ValueError):
     """A fault in a file, already put into words for the user."""
 
 
+class Undecided(ScanError):
+    """The file is sound, but leaves open something that only the user can settle."""
+
+
 class LazyArray(Protocol):
     """An array that reads from disk only what a tuple of slices asks for."""
 

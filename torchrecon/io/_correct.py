@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from torchrecon.io._contents import ScanError
+from torchrecon.io._contents import Undecided
 from torchrecon.io._scan_file import ScanFile
 
 Array = NDArray[np.float32]
@@ -25,7 +25,7 @@ def infer_kind(scan: ScanFile, rows: range) -> str:
         counts = scan._data.array.dtype.kind in "iu"
         if not counts and dim < values.mean() and abs(dim) < 0.15 * high and high > -low:
             return "attenuation"
-    raise ScanError(
+    raise Undecided(
         f"cannot tell from the values whether {scan.path} holds counts or line integrals: "
         f"add --kind intensity or --kind attenuation"
     )

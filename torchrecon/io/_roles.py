@@ -5,7 +5,7 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
-from torchrecon.io._contents import Contents, Missing, ScanError
+from torchrecon.io._contents import Contents, Missing, ScanError, Undecided
 
 # Matched against a name's words, joined by "_" and without digits.
 _ROLES = {
@@ -80,7 +80,7 @@ def find_data(contents: Contents, name: str | None) -> str:
     if not candidates:
         raise ScanError(f"{contents.path} holds no array of two or three axes")
     if len(candidates) > 1:
-        raise ScanError(
+        raise Undecided(
             f"{contents.path} holds {listing(contents, candidates)}: choose one with --data"
         )
     return candidates[0]
@@ -109,7 +109,7 @@ def find_list(contents: Contents, data: str, role: str) -> str | None:
     lists = [name for name in lists if max(shapes[name]) in sizes] or lists
     if any(not np.array_equal(contents.read(lists[0]), contents.read(name)) for name in lists[1:]):
         fix = "choose one with --angles" if role == "angles" else "name the detector with --data"
-        raise ScanError(f"{contents.path} holds {listing(contents, lists)}, which differ: {fix}")
+        raise Undecided(f"{contents.path} holds {listing(contents, lists)}, which differ: {fix}")
     return lists[0]
 
 

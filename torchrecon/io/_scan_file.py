@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from torchrecon._checks import finite_array, one_of, positive_number, real_number
 from torchrecon.io._angles import AngleFile, parse_range, unit_in
-from torchrecon.io._contents import Contents, Facts, ScanError, reading
+from torchrecon.io._contents import Contents, Facts, ScanError, Undecided, reading
 from torchrecon.io._formats import open_contents
 from torchrecon.io._frames import ORDER, Frames
 from torchrecon.io._roles import find_data, find_list, find_references, lookup, role_of
@@ -193,7 +193,7 @@ def _override(
     }
     missing = [flag for flag, value in lengths.items() if value is None]
     if missing and (facts.source_origin, facts.origin_detector) != (None, None):
-        raise ScanError(f"a fan or cone beam also needs {' and '.join(missing)}, in mm")
+        raise Undecided(f"a fan or cone beam also needs {' and '.join(missing)}, in mm")
     return facts
 
 
@@ -214,7 +214,7 @@ def _find_angles(
     if given is None:
         name = find_list(contents, data, "angles")
         if name is None:
-            raise ScanError(
+            raise Undecided(
                 f"{contents.path} gives no angles for {data} {contents.arrays[data].shape}: add "
                 f"--angles with a text file, a name inside the input, or START:STOP:STEP"
             )
@@ -271,7 +271,7 @@ def _to_radians(
     if radians is None:
         radians = unit == "radians"
         if span > 100 if radians else span < 2.02 * math.pi:
-            raise ScanError(
+            raise Undecided(
                 f"{source} spans {span:.4g}, which is unlikely in {unit or 'degrees'}: "
                 f"say which it is with --radians or --degrees"
             )
@@ -315,7 +315,7 @@ def _infer_axes(contents: Contents, name: str, counts: list[int], source: str) -
             return options[0]
         if options:
             choices = " or ".join(",".join(axis or "rows" for axis in o) for o in options)
-            raise ScanError(
+            raise Undecided(
                 f"{name} has shape {shape}, so {count} angles fit more than one axis: "
                 f"add --axes {choices}"
             )
