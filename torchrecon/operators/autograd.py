@@ -26,6 +26,19 @@ def register(operator: "LinearOperator") -> Tensor:
         return torch.tensor(number, device="cpu")
 
 
+def find(handle: Tensor) -> "LinearOperator":
+    operator = _operators.get(int(handle))
+    if operator is None:
+        raise RuntimeError("a compiled graph outlived its operator: keep a reference to it")
+    return operator
+
+
+def has_values(x: Tensor) -> bool:
+    """Whether code may branch on what the tensor holds, which no tracer or transform allows."""
+    plain = type(x) in (Tensor, torch.nn.Parameter) and not x.is_meta
+    return plain and not torch._C._are_functorch_transforms_active()
+
+
 def apply(operator: "LinearOperator", x: Tensor, adjoint: bool) -> Tensor:
     """Apply the operator, or its transpose, to a tensor with one leading batch axis."""
     if torch.compiler.is_compiling():
@@ -37,35 +50,36 @@ def _as_op(operator: "LinearOperator", x: Tensor, adjoint: bool) -> Tensor:
     return linear_map(x, operator._handle, list(operator._shapes(adjoint)[1]), adjoint)
 
 
-def _fresh_result(operator: "LinearOperator", x: Tensor, adjoint: bool) -> Tensor:
+def fresh_result(operator: "LinearOperator", x: Tensor, adjoint: bool) -> Tensor:
     result = operator._evaluate(x.detach(), adjoint).contiguous()
     return result.clone() if result.untyped_storage() is x.untyped_storage() else result
 
 
+def register_linear(op: Any) -> None:
+    """Give shapes and gradients to an op of (x, handle, result's shape, ..., adjoint)."""
+
+    def fake(x: Tensor, handle: Tensor, shape: list[int], *_: Any) -> Tensor:
+        return x.new_empty(x.shape[0], *shape)
+
+    def keep(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        x, handle, _, *settings, adjoint = inputs
+        ctx.save_for_backward(handle)
+        ctx.transposed = (list(x.shape[1:]), *settings, not adjoint)
+
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        constants = (*ctx.saved_tensors, *ctx.transposed)
+        return op(gradient, *constants), *[None] * len(constants)
+
+    op.register_fake(fake)
+    op.register_autograd(backward, setup_context=keep)
+
+
 @torch.library.custom_op("torchrecon::linear_map", mutates_args=())
 def linear_map(x: Tensor, handle: Tensor, shape: list[int], adjoint: bool) -> Tensor:
-    operator = _operators.get(int(handle))
-    if operator is None:
-        raise RuntimeError("a compiled graph outlived its operator: keep a reference to it")
-    return _fresh_result(operator, x, adjoint)
+    return fresh_result(find(handle), x, adjoint)
 
 
-@linear_map.register_fake
-def _(x: Tensor, handle: Tensor, shape: list[int], adjoint: bool) -> Tensor:
-    return x.new_empty(x.shape[0], *shape)
-
-
-def _keep_for_backward(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    x, handle, _, adjoint = inputs
-    ctx.save_for_backward(handle)
-    ctx.transposed = (list(x.shape[1:]), not adjoint)
-
-
-def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-    return linear_map(gradient, *ctx.saved_tensors, *ctx.transposed), None, None, None
-
-
-linear_map.register_autograd(_backward, setup_context=_keep_for_backward)
+register_linear(linear_map)
 
 
 class _Linear(torch.autograd.Function):
@@ -75,7 +89,7 @@ class _Linear(torch.autograd.Function):
             return _as_op(operator, x, adjoint)  # a tracer's tensor, which has no values
         if x.is_meta:
             return x.new_empty(len(x), *operator._shapes(adjoint)[1])
-        return _fresh_result(operator, x, adjoint)
+        return fresh_result(operator, x, adjoint)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
