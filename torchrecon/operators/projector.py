@@ -10,6 +10,12 @@ from torch import Tensor
 
 from torchrecon._checks import one_of
 from torchrecon.geometry import Scan, Volume
+from torchrecon.operators.backends.astra import library
+from torchrecon.operators.backends.astra.borrowed import BorrowedSettings
+from torchrecon.operators.backends.astra.cpu import AstraCpu
+from torchrecon.operators.backends.astra.cuda import AstraCuda
+from torchrecon.operators.backends.astra.geometry import as_plane
+from torchrecon.operators.backends.astra.tomosipo import Tomosipo
 from torchrecon.operators.backends.cpu import CpuBackend
 from torchrecon.operators.backends.cpu.grid import GridRays
 from torchrecon.operators.backends.cpu.rows import Rows
@@ -27,7 +33,8 @@ class Projector(LinearOperator):
     Args:
         volume: The grid of the images.
         scan: A `ParallelBeam`, `FanBeam`, `ConeBeam` or `VectorBeam`.
-        backend: "cpu" for torchrecon's own kernels.
+        backend: "auto" sends CUDA tensors to ASTRA, and all others to torchrecon's CPU kernels.
+            "cpu", "astra" and "tomosipo" each take every tensor. See docs/gpu.md.
     """
 
     _immutable = True
@@ -36,7 +43,11 @@ class Projector(LinearOperator):
         _check_geometry(volume, scan)
         super().__init__(volume.shape, scan.sinogram_shape)
         self._volume, self._scan = volume, scan
-        self._backend = one_of("backend", backend, ("auto", "cpu"))
+        self._backend = one_of("backend", backend, ("auto", "cpu", "astra", "tomosipo"))
+        if backend in ("astra", "tomosipo"):
+            library.require(backend)
+        self._has_astra_cpu = backend == "astra" and bool(as_plane(volume, scan.to_vectors()))
+        self._borrowed: BorrowedSettings | None = None
         self._backends: dict[str, Backend] = {}
 
     @property
@@ -57,19 +68,45 @@ class Projector(LinearOperator):
     def backproject(self, y: Tensor) -> Tensor:
         return self._backend_for(y.device).apply(y, adjoint=True)
 
+    def adjoint_is_exact(self, device: torch.device | str = "cpu") -> bool:
+        """Whether `A.T` is the transpose of `A` on this device. ASTRA's on a GPU is only close."""
+        return not self._wants_gpu(torch.device(device))
+
+    def _wants_gpu(self, device: torch.device) -> bool:
+        if device.type == "cuda":
+            return self.backend != "cpu"
+        return self.backend in ("astra", "tomosipo") and not self._has_astra_cpu
+
     def _backend_for(self, device: torch.device) -> Backend:
         if device.type not in self._backends:
-            if device.type != "cpu" and self.backend == "auto":
-                warnings.warn(f"{device.type} tensors are projected on the CPU", stacklevel=2)
-            self._backends[device.type] = CpuBackend(self.volume, self.scan.to_vectors())
+            self._backends[device.type] = self._new_backend(device)
         return self._backends[device.type]
+
+    def _new_backend(self, device: torch.device) -> Backend:
+        volume, scan, wants_gpu = self.volume, self.scan.to_vectors(), self._wants_gpu(device)
+        if self.backend == "tomosipo":
+            return Tomosipo(volume, scan)
+        if self.backend == "astra":
+            plane = None if wants_gpu else as_plane(volume, scan)
+            return AstraCpu(*plane) if plane else AstraCuda(volume, scan)
+        cause = library.obstacle(device) if wants_gpu else "there are no kernels for that device"
+        if cause is None:
+            return AstraCuda(volume, scan, self._borrowed)
+        if self.backend == "auto" and device.type != "cpu":
+            warnings.warn(
+                f"{device.type} tensors are copied to the CPU and projected there, because {cause}",
+                stacklevel=2,
+            )
+        return CpuBackend(volume, scan)
 
     def _rows(self) -> Rows:
         return Rows.of_rays(GridRays(self.volume, self.scan.to_vectors()))
 
     def _views(self, first: int, step: int) -> "Projector":
         scan = self.scan.to_vectors()._select_views(slice(first, None, step))
-        return Projector(self.volume, scan, self.backend)
+        part = Projector(self.volume, scan, self.backend)
+        part._borrowed = self._borrowed
+        return part
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_backends": {}}

@@ -1,0 +1,208 @@
+"""The CUDA path, with real ASTRA objects and only the kernel launch simulated.
+
+The tests marked `gpu` make the same comparisons with the real kernels.
+"""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+
+import torchrecon as tr
+from tests.helpers import random, relative_error
+from tests.operators.test_astra import ANGLES, blob
+from torchrecon.operators.backends.astra import library
+
+FAR = {"source_origin": 70, "origin_detector": 40}
+PLANE = tr.Volume((26, 22), (0.6, 0.8), center=(1.5, -1))
+BLOCK = tr.Volume((12, 18, 16), (1.1, 0.8, 0.9), center=(1, 1.5, -1))
+CONE = tr.ConeBeam(ANGLES, (64, 100), detector_spacing=(0.55, 0.45), axis_offset=1.5, **FAR)
+
+
+def shaken(scan):
+    arrays = enumerate(scan.to_vectors()._arrays().items())
+    changed = {name: v + 0.02 * random(*v.shape, seed=i).numpy() for i, (name, v) in arrays}
+    return tr.VectorBeam(scan.detector_shape, **changed)
+
+
+GEOMETRIES = {
+    "parallel": (PLANE, tr.ParallelBeam(ANGLES, 130, detector_spacing=0.25, axis_offset=-2)),
+    "fan": (PLANE, tr.FanBeam(ANGLES, 130, detector_spacing=0.4, axis_offset=2, **FAR)),
+    "stack": (
+        tr.Volume((3, 26, 22), (2, 0.6, 0.8)),
+        tr.ParallelBeam(ANGLES, (3, 130), detector_spacing=(2, 0.25)),
+    ),
+    "parallel 3D": (BLOCK, tr.ParallelBeam(ANGLES, (40, 90), detector_spacing=(0.5, 0.3))),
+    "cone": (BLOCK, CONE),
+    "vectors": (BLOCK, shaken(CONE)),
+}
+
+
+def projectors(name, backend):
+    return tr.Projector(*GEOMETRIES[name], backend), tr.Projector(*GEOMETRIES[name], "cpu")
+
+
+def smooth_batch(A):
+    x = blob(A.domain_shape)
+    return torch.stack([x, -2 * x.flip(-1), 3 * x.flip(-2)])
+
+
+def sloping_data(A):
+    """Return data that are linear on the detector, which no way of interpolating changes."""
+    rows, views, columns = (1, *A.range_shape)[-3:]
+    a, b, c = random(3, 2, 1, views, 1)
+    u, v = torch.linspace(-1, 1, columns), torch.linspace(-1, 1, rows)[:, None, None]
+    return (a + b * u + c * v).reshape(2, *A.range_shape)
+
+
+@pytest.mark.parametrize("name", GEOMETRIES)
+def test_both_directions_agree_with_the_cpu_kernels(gpu, backend, name):
+    A, exact = projectors(name, backend)
+    x = random(2, *A.domain_shape)
+    assert relative_error(A(x), exact(x)) < 1e-5
+    y = sloping_data(A)
+    assert relative_error(A.T(y), exact.T(y)) < 0.03
+    assert gpu.launches
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("name", GEOMETRIES)
+def test_the_real_kernels_agree_with_the_cpu_kernels(backend, name):
+    A, exact = projectors(name, backend)
+    x, y = smooth_batch(A), sloping_data(A)
+    for index in range(torch.cuda.device_count()):
+        with torch.cuda.stream(torch.cuda.Stream(index)), torch.cuda.device(0):
+            assert relative_error(A(x.to(f"cuda:{index}")).cpu(), exact(x)) < 0.02
+            assert relative_error(A.T(y.to(f"cuda:{index}")).cpu(), exact.T(y)) < 0.03
+
+
+@pytest.mark.parametrize(
+    ("name", "slices"), [("parallel", [6]), ("stack", [18]), ("fan", [1] * 6), ("cone", [12] * 6)]
+)
+def test_parallel_slices_of_a_whole_batch_are_one_launch(gpu, backend, name, slices):
+    A, _ = projectors(name, backend)
+    A.T(A(random(2, 3, *A.domain_shape)))
+    assert [shape[0] for _, shape in gpu.launches] == 2 * slices
+
+
+@pytest.mark.parametrize("name", ["parallel", "fan", "cone"])
+def test_views_and_slices_beyond_the_texture_limit_are_split(gpu, name, monkeypatch):
+    A, _ = projectors(name, "auto")
+    x, y = random(5, *A.domain_shape), random(5, *A.range_shape)
+    whole, launches = (A(x), A.T(y)), len(gpu.launches)
+    monkeypatch.setattr("torchrecon.operators.backends.astra.cuda._LONGEST_AXIS", 4)
+    assert relative_error(A(x), whole[0]) < 1e-6
+    assert relative_error(A.T(y), whole[1]) < 1e-6
+    assert len(gpu.launches) - launches == launches * (4 if name == "parallel" else 2)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e9])
+def test_extreme_units_fit_float32(gpu, unit):
+    lengths = {"detector_spacing": unit} | {name: unit * value for name, value in FAR.items()}
+    geometry = tr.Volume((5, 6, 7), unit), tr.ConeBeam(ANGLES, (8, 9), **lengths)
+    x = random(5, 6, 7)
+    assert relative_error(tr.Projector(*geometry)(x), tr.Projector(*geometry, "cpu")(x)) < 1e-5
+
+
+def test_astra_works_in_the_tensors_own_memory(gpu, astra, monkeypatch):
+    linked, link = [], astra.data3d.link
+    monkeypatch.setattr(astra.data3d, "link", lambda *a: linked.append(a[2].data_ptr()) or link(*a))
+    x = random(4, 26, 22).float()
+    y = projectors("parallel", "auto")[0](x)
+    assert linked == [x.data_ptr(), y.data_ptr()]
+
+
+def test_a_subset_of_views_keeps_the_backend(gpu, backend):
+    A, exact = projectors("fan", backend)
+    x, part = random(26, 22), A._views(1, 2)
+    assert relative_error(part(x), exact(x)[1::2]) < 1e-5
+    assert (part.backend, len(gpu.launches)) == (backend, 1)
+
+
+def live_ids(astra):
+    """Return every id that names something. ASTRA numbers all its objects in one sequence."""
+    newest = astra.data3d.create("-vol", astra.create_vol_geom(1, 1, 1))
+    astra.data3d.delete(newest)
+    return [number for number in range(newest) if astra.astra.info(number)]
+
+
+def test_a_failure_is_tried_again_and_then_raised_and_no_id_is_left(gpu, astra, backend):
+    A, exact = projectors("parallel", backend)
+    x, before = random(26, 22), live_ids(astra)
+    gpu.failures = 1
+    assert relative_error(A(x), exact(x)) < 1e-5
+    gpu.failures = 99
+    for operator in (A, A.T):
+        with pytest.raises(RuntimeError, match=r"Error allocating GPU memory.*smaller batch"):
+            operator(torch.ones(operator.domain_shape))
+    assert live_ids(astra) == before
+
+
+def test_threads_take_turns(gpu, monkeypatch):
+    inside, crowds, launch = [], [], gpu._launch
+
+    def slow_launch(*arguments):
+        inside.append(None)
+        time.sleep(0.005)
+        crowds.append(len(inside))
+        inside.pop()
+        return launch(*arguments)
+
+    monkeypatch.setattr(gpu, "_launch", slow_launch)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda _: projectors("parallel", "auto")[0](random(26, 22)), range(8)))
+    assert crowds == [1] * 8
+
+
+@pytest.fixture
+def cuda(gpu, monkeypatch):
+    """Replace torch's record of the current device and stream."""
+    state = SimpleNamespace(device=0, capturing=False, waits=[])
+    state.stream = default = SimpleNamespace(synchronize=lambda: state.waits.append("default"))
+
+    @contextmanager
+    def device(chosen):
+        before, state.device = state.device, chosen.index
+        yield
+        state.device = before
+
+    for name, replacement in {
+        "device": device,
+        "is_initialized": lambda: True,
+        "current_device": lambda: state.device,
+        "current_stream": lambda: state.stream,
+        "default_stream": lambda: default,
+        "is_current_stream_capturing": lambda: state.capturing,
+    }.items():
+        monkeypatch.setattr(torch.cuda, name, replacement)
+    return state
+
+
+def test_a_launch_is_on_the_tensors_device_and_does_not_hold_up_another(cuda):
+    with library.gpu_turn(torch.device("cuda:1")):
+        assert cuda.device == 1
+        assert {index for index, lock in library._locks.items() if lock.locked()} == {1}
+    assert (cuda.device, cuda.waits) == (0, [])
+
+
+def test_a_launch_waits_for_a_side_stream(cuda):
+    cuda.stream = SimpleNamespace(synchronize=lambda: cuda.waits.append("side"))
+    with library.gpu_turn(torch.device("cuda:0")):
+        assert cuda.waits == ["side"]
+
+
+def test_graph_capture_is_refused(cuda):
+    cuda.capturing = True
+    with pytest.raises(RuntimeError, match="CUDA graph"), library.gpu_turn(torch.device("cuda:0")):
+        pass
+
+
+def test_the_gradient_is_astras_back_projection(gpu, backend):
+    A, _ = projectors("fan", backend)
+    x = random(26, 22).requires_grad_()
+    A(x).sum().backward()
+    np.testing.assert_array_equal(x.grad, A.T(torch.ones(A.range_shape, dtype=x.dtype)))
