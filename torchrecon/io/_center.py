@@ -5,7 +5,6 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.ndimage import gaussian_filter1d, map_coordinates
-from scipy.signal import fftconvolve
 from torch import Tensor
 
 from torchrecon._checks import finite_array, positive_number
@@ -118,9 +117,10 @@ def _mirror_axis(
 
     def overlap_sum(first: Array, second: Array) -> Array:
         """Entry t sums first[j] * second[t − j], which mirrors about column t/2."""
-        return fftconvolve(first, second, axes=1)
+        spectrum = np.fft.rfft(first, 2 * columns) * np.fft.rfft(second, 2 * columns)
+        return np.fft.irfft(spectrum)[:, :-1]
 
-    count = overlap_sum(ones, ones)[0]
+    count = overlap_sum(ones, ones)[0].round()
     sum_p, sum_q = overlap_sum(p, ones), overlap_sum(ones, q)
     squares = overlap_sum(p**2, ones) + overlap_sum(ones, q**2)
     shared = (overlap_sum(p, q) - sum_p * sum_q / count).sum(0)

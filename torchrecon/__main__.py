@@ -1,0 +1,3 @@
+from torchrecon.cli import main
+
+main(prog_name="torchrecon")

@@ -1,0 +1,21 @@
+"""The `torchrecon` command. See docs/command-line.md."""
+
+import click
+
+from torchrecon import __version__
+from torchrecon.cli._console import PlainErrors
+from torchrecon.cli._demo import demo
+from torchrecon.cli._info import info
+from torchrecon.cli._reconstruct import reconstruct
+
+__all__ = ["main"]
+
+
+@click.group(
+    cls=PlainErrors,
+    commands=[demo, info, reconstruct],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="torchrecon")
+def main() -> None:
+    """CT reconstruction that knows when to stop."""

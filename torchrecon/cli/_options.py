@@ -1,0 +1,77 @@
+"""The flags that `info` and `reconstruct` share, named as the keywords of `torchrecon.io`."""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from torchrecon.io._scan_file import KINDS
+
+Command = Callable[..., None]
+
+
+class _Rows(click.ParamType):  # type: ignore[type-arg]
+    name = "start:stop"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> slice:
+        try:
+            if ":" not in value:
+                return slice(int(value), int(value) + 1 or None)
+            start, stop = (int(part) if part else None for part in value.split(":"))
+        except ValueError:
+            self.fail(f"{value!r} is not a row, or START:STOP without the stop", param, ctx)
+        return slice(start, stop)
+
+
+class _Positive(click.ParamType):  # type: ignore[type-arg]
+    name = "number"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> float:
+        if not 0 < (number := click.FLOAT.convert(value, param, ctx)) < math.inf:
+            self.fail(f"{value} is not a positive number", param, ctx)
+        return number
+
+
+POSITIVE = _Positive()
+_COUNT = click.IntRange(min=1)
+
+_SCAN_OPTIONS = (
+    click.argument("path", metavar="INPUT"),
+    click.option("--data", metavar="NAME", help="The image array inside the input."),
+    click.option(
+        "--angles",
+        metavar="SOURCE",
+        help="A text file, a name inside the input, or START:STOP:STEP with the stop included.",
+    ),
+    click.option("--radians/--degrees", default=None, help="The unit of the angles."),
+    click.option("--axes", metavar="ORDER", help="The stored order, such as views,rows,columns."),
+    click.option("--kind", type=click.Choice(KINDS), help="Counts, or line integrals."),
+    click.option("--flat", metavar="SOURCE", help="Flat fields: a file, folder, pattern or name."),
+    click.option("--dark", metavar="SOURCE", help="Dark fields, likewise."),
+    click.option("--pixel-size", type=POSITIVE, metavar="MM", help="The detector's pitch."),
+    click.option(
+        "--source-origin", type=POSITIVE, metavar="MM", help="Source to axis, in a fan or cone."
+    ),
+    click.option("--origin-detector", type=float, metavar="MM", help="Axis to detector, likewise."),
+    click.option("--rows", type=_Rows(), help="One detector row, or a range without its stop."),
+    click.option("--bin", "binning", type=_COUNT, default=1, metavar="N", help="Bin N x N pixels."),
+    click.option("--center", type=float, metavar="COLUMN", help="The axis; found if left out."),
+    click.option("--size", type=_COUNT, metavar="N", help="Crop or extend the image to N x N."),
+    click.option("--pad", type=POSITIVE, metavar="FACTOR", help="Solve on a grid this much wider."),
+    click.option("--air", type=int, metavar="N", help="Air columns on each side; 0 for none."),
+    click.option("--remove-stripes", is_flag=True, help="Suppress rings (needs algotom)."),
+)
+
+
+def scan_options(command: Command) -> Command:
+    for option in reversed(_SCAN_OPTIONS):
+        command = option(command)
+    return command
+
+
+def taken_by(function: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
+    """Pick the flags that are parameters of `function`."""
+    parameters = inspect.signature(function).parameters
+    return {name: value for name, value in options.items() if name in parameters}
