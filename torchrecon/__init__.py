@@ -1,17 +1,75 @@
 """Differentiable CT reconstruction in PyTorch that knows when to stop."""
 
 from torchrecon.geometry import ConeBeam, FanBeam, ParallelBeam, VectorBeam, Volume
-from torchrecon.operators import LinearOperator, MatrixOperator, Projector
+from torchrecon.operators import (
+    LinearOperator,
+    MatrixOperator,
+    Projector,
+    from_astra,
+    from_tomosipo,
+)
+from torchrecon.solvers import (
+    CAV,
+    CGLS,
+    DROP,
+    OSSART,
+    SIRT,
+    Cimmino,
+    History,
+    Interrupted,
+    Kaczmarz,
+    Landweber,
+    Result,
+    Simultaneous,
+)
+from torchrecon.solvers.fbp import fbp
+from torchrecon.stopping import (
+    FTNL,
+    GCV,
+    NCP,
+    UPRE,
+    Discrepancy,
+    Hutchinson,
+    Iterate,
+    MonotoneError,
+    StoppingRule,
+    noise_std_from_counts,
+)
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CAV",
+    "CGLS",
+    "DROP",
+    "FTNL",
+    "GCV",
+    "NCP",
+    "OSSART",
+    "SIRT",
+    "UPRE",
+    "Cimmino",
     "ConeBeam",
+    "Discrepancy",
     "FanBeam",
+    "History",
+    "Hutchinson",
+    "Interrupted",
+    "Iterate",
+    "Kaczmarz",
+    "Landweber",
     "LinearOperator",
     "MatrixOperator",
+    "MonotoneError",
     "ParallelBeam",
     "Projector",
+    "Result",
+    "Simultaneous",
+    "StoppingRule",
     "VectorBeam",
     "Volume",
+    "fbp",
+    "from_astra",
+    "from_tomosipo",
+    "noise_std_from_counts",
 ]

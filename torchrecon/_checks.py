@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -90,6 +90,33 @@ def batch_shape(name: str, value: Any, shape: tuple[int, ...]) -> tuple[int, ...
             hint = "the size is right, so reshape it"
         raise ValueError(f"{name} has shape {found}, but must end in {shape}; {hint}")
     return found[:split]
+
+
+def broadcasts_to(shape: Sequence[int], target: Sequence[int]) -> bool:
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
+
+
+def fitting_tensor(name: str, value: Any, shape: tuple[int, ...]) -> Tensor:
+    """Return a tensor, or make one of a number or an array, that broadcasts to `shape`."""
+    if not isinstance(value, Tensor):
+        array = np.array(value)
+        if array.dtype.kind not in "bfiu":
+            raise TypeError(f"{name} must be a number or a tensor, got {value!r}")
+        value = torch.from_numpy(array)
+    if not broadcasts_to(value.shape, shape):
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}, which does not broadcast to {shape}; "
+            f"it is shared by all samples, so it has no batch axes"
+        )
+    return value
+
+
+def ray_mask(value: Any, shape: tuple[int, ...]) -> Tensor:
+    mask = fitting_tensor("mask", value, shape)
+    if mask.dtype != torch.bool:
+        raise TypeError(f"mask must be boolean, True on the rays to use, got {mask.dtype}")
+    return mask.clone().expand(shape)
 
 
 def all_finite(name: str, value: Tensor, fix: str) -> None:

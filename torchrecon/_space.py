@@ -18,9 +18,18 @@ class Space:
     shape: tuple[int, ...]
 
     @property
+    def whole_shape(self) -> tuple[int, ...]:
+        """The shape of a sample, of which `shape` is the part that is held here."""
+        return self.shape
+
+    @property
     def size(self) -> int:
-        """The number of elements in a whole sample."""
-        return math.prod(self.shape)
+        return math.prod(self.whole_shape)
+
+    @property
+    def share(self) -> int:
+        """The elements of a sample that one process holds, the same number in all of them."""
+        return self.size
 
     def total(self, partial: Tensor) -> Tensor:
         """Add up sums taken over the part of each sample that is held here."""
@@ -41,25 +50,34 @@ class Space:
         views = max(1, 4 * _PIECE * data.shape[-2] // max(data.numel(), 1))
         return torch.stack([measure(group) for group in data.split(views, dim=-2)]).sum(0)
 
-    def dot(self, a: Tensor, b: Tensor) -> Tensor:
-        """Return the inner product of each pair of samples, in float64."""
+    def dot(self, a: Tensor, b: Tensor, weight: Tensor | None = None) -> Tensor:
+        """Return Σ a·weight·b for each pair of samples, in float64."""
         same, axes = a is b, len(self.shape)
         a, b = a.flatten(-axes), b.flatten(-axes)
-        length = a.shape[-1]
-        if a.is_cpu and not (a.requires_grad or b.requires_grad or torch.compiler.is_compiling()):
-            length = max(1024, _PIECE * length // max(a.numel(), b.numel(), 1))
         sums = []
-        for left, right in zip(a.split(length, -1), b.split(length, -1), strict=True):
-            left = left.double()
-            sums.append(torch.linalg.vecdot(left, left if same else right.double()))
+        for piece in pieces(a if a.numel() >= b.numel() else b):
+            left = a[..., piece].double()
+            right = left if same else b[..., piece].double()
+            if weight is not None:
+                left = left * weight.reshape(-1)[piece]
+            sums.append(torch.linalg.vecdot(left, right))
         return self.total(sum(sums[1:], sums[0]))
 
-    def norm(self, a: Tensor) -> Tensor:
-        return self.dot(a, a).sqrt()
+    def norm(self, a: Tensor, weight: Tensor | None = None) -> Tensor:
+        return self.dot(a, a, weight).sqrt()
 
     def spread(self, numbers: Tensor, like: Tensor) -> Tensor:
         """Shape one number for each sample so that it can scale `like`."""
         return numbers.to(like.dtype).reshape(*numbers.shape, *[1] * len(self.shape))
+
+
+def pieces(tensor: Tensor, scale: int = 1) -> list[slice]:
+    """Cut the last axis where that makes several passes over the tensor faster."""
+    if not tensor.is_cpu or tensor.requires_grad or torch.compiler.is_compiling():
+        return [slice(None)]
+    size = tensor.shape[-1]
+    length = max(1024, scale * _PIECE * size // max(tensor.numel(), 1))
+    return [slice(start, start + length) for start in range(0, size, length)]
 
 
 def ratio(numerator: Tensor | float, denominator: Tensor) -> Tensor:

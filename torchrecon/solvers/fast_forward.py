@@ -1,0 +1,162 @@
+"""Reaches iterate k of x ← x + K (b − A x) in about 2 √k steps. See docs/fast-forward.md.
+
+The residual obeys r ← (I − A K) r, and xₖ = x₀ + K (r₀ + … + rₖ₋₁). So one Krylov basis in the
+data space gives every residual for free, and any image for one application of K.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrecon.solvers.forecast import Forecast
+from torchrecon.solvers.krylov import Basis, Recurrence
+from torchrecon.solvers.probes import Trace
+from torchrecon.solvers.run import Snapshot, unflatten
+from torchrecon.stopping import Iterate
+from torchrecon.stopping.iterate import Rays
+
+
+def capacity_for(budget: int, vectors: int, size: int, itemsize: int) -> int:
+    """Return the steps that `vectors` bases, and the powers of their small matrices, can take."""
+    linear, square = vectors * size * itemsize, vectors * 16 * 8
+    return int((math.sqrt(linear**2 + 4 * square * budget) - linear) / (2 * square)) - 1
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The k at which a run pauses: each up to `dense_until`, then `spacing` times the last."""
+
+    limit: int
+    spacing: float = math.inf
+    dense_until: int = 0
+
+    def after(self, k: int) -> int:
+        leap = 0 if k < self.dense_until else self.spacing * max(k, 1)
+        return int(min(max(leap, k + 1), self.limit))
+
+
+class _Cycle:
+    """The stretch of a run that one basis covers: from iterate `first` to `reach`, so far."""
+
+    def __init__(
+        self, H: Recurrence, capacity: int, first: int, x: Tensor | None, r: Tensor
+    ) -> None:
+        self.first, self.reach, self.x = first, first, x
+        self.basis = Basis(H, r, capacity)
+        self.forecast: Forecast | None = None
+
+    def vector(self, k: int | Tensor, total: bool = False) -> Tensor:
+        """Return residual k, or the sum of this cycle's residuals before it."""
+        length = self.basis.length[:, None]
+        if self.forecast is None:
+            return self.basis.combine(length * (not total))
+        steps = max(k - self.first, 0) if isinstance(k, int) else (k - self.first).clamp(min=0)
+        iterate = self.forecast.at(steps, most=self.reach - self.first)
+        return self.basis.combine(length * (iterate.total if total else iterate.current)[:, :, 0])
+
+
+class FastForwardRun:
+    """A `Run` that skips iterates.
+
+    Args:
+        x0, residual: The start, with one batch axis that stands for `batch`. No x0 means zero.
+        capacity: The steps after which the basis is dropped and a new one begins.
+    """
+
+    def __init__(
+        self, H: Recurrence, x0: Tensor | None, residual: Tensor, batch: tuple[int, ...],
+        rays: Rays, schedule: Schedule, capacity: int, trace: Trace | None = None,
+    ) -> None:  # fmt: skip
+        self._H, self._batch, self._rays, self._trace = H, batch, rays, trace
+        self._schedule, self._capacity = schedule, capacity
+        self._cycle = _Cycle(H, capacity, 0, x0, residual)
+        self._wanted: Tensor | None = None
+        self._kept: Snapshot | None = None
+        self.k, self.projections = 0, 0 if x0 is None else H.cost[1]
+
+    @property
+    def will_project(self) -> bool:
+        return self._schedule.after(self.k) > self._cycle.reach
+
+    def advance(self, before_forgetting: Callable[[], None]) -> None:
+        target = self._schedule.after(self.k)
+        while self._cycle.reach < target:
+            if self._cycle.basis.steps < self._capacity:
+                self._grow(target)
+            elif self._cycle.reach > self.k:
+                target = self._cycle.reach
+            else:
+                before_forgetting()
+                self._restart()
+        while self._trace is not None and len(self._trace.values) <= target:
+            self._step_probes(self._trace)
+        self.k = target
+
+    def _grow(self, target: int) -> None:
+        cycle, basis, trace = self._cycle, self._cycle.basis, self._trace
+        image = None
+        if trace is not None and trace.wants_step(target, self._schedule.limit):
+            image = self._step_probes(trace, basis.newest)
+        basis.extend(self._H(basis.newest) if image is None else image)
+        self.projections += sum(self._H.cost)
+        most = self._schedule.limit - cycle.first
+        if basis.ends_round or basis.steps in (self._capacity, most):
+            cycle.forecast = Forecast(basis)
+            cycle.reach = cycle.first + cycle.forecast.reach(cycle.reach - cycle.first, most)
+
+    def _step_probes(self, trace: Trace, passengers: Tensor | None = None) -> Tensor | None:
+        """Step the probes. If the passengers can share their projector calls, return H of them."""
+        curve = trace.curve
+        probes = curve.basis.newest
+        self.projections += sum(curve.H.cost) * len(probes)
+        if passengers is None or curve.H is not self._H:
+            trace.extend(curve.H(probes))
+            return None
+        images = self._H(torch.cat([passengers, probes]))
+        trace.extend(images[len(passengers) :])
+        return images[: len(passengers)]
+
+    def _restart(self) -> None:
+        self._settle(last=self.k - 1)
+        old = self._cycle
+        self._cycle = _Cycle(
+            self._H, self._capacity, self.k, self._image(old, self.k), old.vector(self.k)
+        )
+
+    def _image(self, cycle: _Cycle, k: int | Tensor) -> Tensor:
+        self.projections += self._H.cost[0]
+        step = self._H.inner(cycle.vector(k, total=True))
+        return step if cycle.x is None else cycle.x + step
+
+    def look(self, k: int | Tensor | None = None) -> Iterate:
+        k = self.k if k is None else k
+        cycle, batch = self._cycle, self._batch
+        flat = k if isinstance(k, int) else k.flatten()
+        trace = None if self._trace is None else self._trace.values[k].expand(batch)
+        return Iterate(
+            k,
+            self._rays,
+            residual=lambda: unflatten(cycle.vector(flat), batch),
+            previous_residual=lambda: unflatten(cycle.vector(flat - 1), batch),
+            x=lambda: unflatten(self._image(cycle, flat), batch),
+            trace=trace,
+        )
+
+    def keep(self, k: Tensor) -> None:
+        self._wanted = k
+
+    def _settle(self, last: int) -> None:
+        """Compute the wanted iterates that lie between this cycle's first and `last`."""
+        if self._wanted is None:
+            return
+        k = self._wanted.clamp(self._cycle.first, max(last, self._cycle.first))
+        if (here := k == self._wanted).any():
+            found = Snapshot.of(self.look(k))
+            self._kept = found if self._kept is None else self._kept.unless(here, found)
+
+    def kept(self) -> Snapshot:
+        self._settle(last=self.k)
+        return self._kept or Snapshot.of(self.look())

@@ -1,0 +1,69 @@
+"""What a rule, or a callback, gets to see of an iteration."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+from torch import Tensor
+
+from torchrecon._space import Space
+
+
+@dataclass(frozen=True)
+class Rays:
+    """The data of one sample, and which of them count.
+
+    Attributes:
+        used: 1 for each ray in use and 0 for the others, in the data's shape, dtype and device.
+        count: The number of rays in use, the paper's m.
+    """
+
+    space: Space
+    used: Tensor
+    count: int
+
+
+class Iterate:
+    """The state after k updates. Tensors start with the batch's axes, and are computed on demand.
+
+    Attributes:
+        k: The number of updates. A `smooth` rule may get a tensor, with one k for each sample.
+        trace: The estimate of trace(A Aₖ#) for each sample, or None if nothing asked for it.
+    """
+
+    def __init__(
+        self,
+        k: int | Tensor,
+        rays: Rays,
+        residual: Callable[[], Tensor],
+        previous_residual: Callable[[], Tensor],
+        x: Callable[[], Tensor],
+        trace: Tensor | None,
+    ) -> None:
+        self.k, self.trace, self._rays = k, trace, rays
+        self._residual, self._previous_residual, self._x = residual, previous_residual, x
+
+    @property
+    def m(self) -> int:
+        """The number of rays in use: those that cross the volume and are not masked."""
+        return self._rays.count
+
+    @cached_property
+    def residual(self) -> Tensor:
+        """b − A xₖ, with zeros on the rays that are not in use."""
+        return self._residual()
+
+    @cached_property
+    def previous_residual(self) -> Tensor:
+        """The residual one update earlier. At k = 0 it is the residual itself."""
+        return self._previous_residual()
+
+    @cached_property
+    def residual_norm(self) -> Tensor:
+        """The 2-norm of each sample's residual, in float64."""
+        return self._rays.space.norm(self.residual)
+
+    @cached_property
+    def x(self) -> Tensor:
+        """The image xₖ. Under fast-forward it costs one back projection."""
+        return self._x()

@@ -1,0 +1,55 @@
+"""Monte Carlo estimates of the trace t = trace(A Aₖ#)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrecon._checks import one_of, whole_number
+from torchrecon._space import Space
+
+
+@dataclass(frozen=True)
+class Hutchinson:
+    """Estimates the trace by running the iteration on random probes beside the data.
+
+    Args:
+        probes: How many. They share the projector calls of the data.
+        space: "data" reconstructs a probe w and takes t ≈ w·A ξₖ (Girard). "image" starts from
+            a probe with zero data and takes t ≈ n − w·ξₖ (Santos and De Pierro); it needs a
+            linear iteration.
+        distribution: "rademacher", which is ±1 and has the least variance, or "gaussian".
+        reduce: "mean" or "median" of the probes' estimates.
+        seed: The seed of the probes' own generator.
+    """
+
+    probes: int = 1
+    space: str = "data"
+    distribution: str = "rademacher"
+    reduce: str = "mean"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        whole_number("probes", self.probes)
+        whole_number("seed", self.seed, least=0)
+        one_of("space", self.space, ("data", "image"))
+        one_of("distribution", self.distribution, ("rademacher", "gaussian"))
+        one_of("reduce", self.reduce, ("mean", "median"))
+
+    def _draw(self, space: Space, like: Tensor) -> Tensor:
+        """Return probes of unit variance, the same for every dtype and device."""
+        generator = torch.Generator().manual_seed(int(self.seed))
+
+        def sample(shape: tuple[int, ...]) -> Tensor:
+            if self.distribution == "gaussian":
+                return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
+            bits = torch.randint(2, shape, generator=generator, dtype=torch.int8, device="cpu")
+            return 2 * bits - 1
+
+        return space.draw(self.probes, sample).to(like)
+
+    def _combine(self, estimates: Tensor) -> Tensor:
+        """Reduce over the first axis, which runs over the probes."""
+        if self.reduce == "mean":
+            return estimates.mean(0)
+        return estimates.sort(0).values[(self.probes - 1) // 2 : self.probes // 2 + 1].mean(0)
