@@ -18,7 +18,7 @@ from torchrecon.solvers.run import PlainRun, Problem, Run, run_to, unflatten
 from torchrecon.solvers.system import System
 from torchrecon.solvers.transforms import carries_derivatives, untracked
 from torchrecon.solvers.watch import Watch
-from torchrecon.stopping import GCV, Hutchinson, Iterate, MonotoneError, StoppingRule
+from torchrecon.stopping import Consensus, Hutchinson, Iterate, MonotoneError, StoppingRule
 
 
 class _Default(Enum):
@@ -44,7 +44,7 @@ class Solver(nn.Module):
 
     Args:
         A: The operator.
-        stop: The rule that ends the run. Left out, the default rule. None takes exactly
+        stop: The rule that ends the run. Left out, `Consensus`. None takes exactly
             `max_iterations` steps.
         max_iterations: The most steps to take.
         record: More rules, whose scores and choices are reported but end nothing.
@@ -81,7 +81,7 @@ class Solver(nn.Module):
                 f"use Projector, MatrixOperator or a subclass of LinearOperator"
             )
         self.A, self.mask = A, mask
-        self.stop = GCV() if stop is _Default.RULE else stop
+        self.stop = Consensus() if stop is _Default.RULE else stop
         self.max_iterations = (
             self._default_max_iterations if max_iterations is None else max_iterations
         )

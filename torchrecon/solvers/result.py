@@ -36,6 +36,8 @@ class Result:
         residual_norm: ‖b − A x‖ over the rays in use.
         noise_std: The estimated noise level, or None if the run had no trace.
         choices: The k that each rule chose, by name, or −1 if it had not found one by the end.
+        rules_disagree: Whether one rule in `choices` went four times as far as another. Then look
+            at the image: the model's error, or noise that is far from white, may outweigh the rest.
         projections: The forward and back projections spent per sample, probes included.
             A solver's one-time set-up (its weights and its norm estimate) is not counted.
         history: The residual norm, the trace and the scores along the way.
@@ -47,6 +49,7 @@ class Result:
     residual_norm: Tensor
     noise_std: Tensor | None
     choices: dict[str, Tensor]
+    rules_disagree: Tensor
     projections: int
     history: History = field(repr=False)
 
@@ -55,7 +58,7 @@ class Result:
         """Return the result for a batch without samples."""
         norms = x.new_zeros(batch, dtype=torch.float64)
         history = History(norms.long().flatten(), norms.expand(0, *batch), None, {})
-        return Result(x, norms.long(), norms.tolist(), norms, None, {}, 0, history)
+        return Result(x, norms.long(), norms.tolist(), norms, None, {}, norms.bool(), 0, history)
 
 
 class Interrupted(KeyboardInterrupt):

@@ -89,7 +89,8 @@ class System:
         )
         if self.mask is not None:
             used &= self.mask.to(like.device)
-        return Rays(space, used.to(like.dtype), int(space.total(used.sum())))
+        count, voxels = int(space.total(used.sum())), self.A._space(data=False).size
+        return Rays(space, used.to(like.dtype), count, voxels)
 
     def _irregular_image(self, like: Tensor) -> Tensor:
         """Return a positive image on which no row's entries cancel by design."""

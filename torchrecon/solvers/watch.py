@@ -12,6 +12,7 @@ from torchrecon._space import ratio
 from torchrecon.solvers.result import History, Result
 from torchrecon.solvers.run import Problem, Run, Snapshot, unflatten
 from torchrecon.stopping import Iterate, StoppingRule
+from torchrecon.stopping.choice import differ_widely
 
 # A residual this many times larger than the data, and than the first residuals, has diverged.
 _DIVERGED = 1e3
@@ -40,6 +41,8 @@ class Watch:
         self.rules = rules_by_name([copy.copy(rule) for rule in self._originals])
         for rule in self.rules.values():
             rule.reset()
+        for rule in list(self.rules.values()):
+            rule._join(self.rules, problem.rays, unflatten(problem.b, problem.batch))
         self.stop = None if stop is None else next(iter(self.rules.values()))
         self._callback, self._m = callback, problem.rays.count
         self._usual_norm = unflatten(problem.rays.space.norm(problem.b), problem.batch)
@@ -54,6 +57,9 @@ class Watch:
             while True:
                 self._observe(run)
                 bar.update(run.k - bar.n)
+                if run.k == limit:
+                    for rule in self.rules.values():
+                        rule._current_choice().conclude()
                 if (run.k == limit or run.will_project) and (self._is_finished() or run.k == limit):
                     return
                 run.advance(before_forgetting=lambda: self.refine(run))
@@ -119,7 +125,7 @@ class Watch:
 
     def result(self, kept: Snapshot, projections: int, unmet_reason: str) -> Result:
         """Report on the run, and leave its state in the rules that the user gave."""
-        for original, rule in zip(self._originals, self.rules.values(), strict=True):
+        for original, rule in zip(self._originals, self.rules.values(), strict=False):
             vars(original).update(vars(rule))
         done = np.zeros(kept.k.shape, bool) if self.stop is None else self.stop.done.cpu().numpy()
         choices = {name: rule._current_choice() for name, rule in self.rules.items()}
@@ -133,6 +139,7 @@ class Watch:
             residual_norm=kept.residual_norm,
             noise_std=noise_std,
             choices={name: torch.where(c.found, c.k, -1) for name, c in choices.items()},
+            rules_disagree=differ_widely(list(choices.values())) if choices else kept.k < 0,
             projections=projections,
             history=self._history(),
         )

@@ -1,6 +1,7 @@
 """Stopping rules and trace estimators. They see tensors, never a solver or a geometry."""
 
 from torchrecon.stopping.base import StoppingRule
+from torchrecon.stopping.consensus import Consensus
 from torchrecon.stopping.iterate import Iterate
 from torchrecon.stopping.ncp import NCP
 from torchrecon.stopping.noise import noise_std_from_counts
@@ -12,6 +13,7 @@ __all__ = [
     "GCV",
     "NCP",
     "UPRE",
+    "Consensus",
     "Discrepancy",
     "Hutchinson",
     "Iterate",

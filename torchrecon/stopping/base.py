@@ -66,6 +66,7 @@ class StoppingRule(nn.Module):
         k: int | None = None,
         shape: Sequence[int] | None = None,
         mask: Any = None,
+        n: int | None = None,
     ) -> Tensor:
         """Take the next residual from a loop of your own, and return `done`.
 
@@ -75,6 +76,7 @@ class StoppingRule(nn.Module):
             k: The number of updates so far. By default the calls count 0, 1, 2, …
             shape: The shape of one sample's data, if `residual` has batch axes before it.
             mask: False on rays that miss the volume or are to be left out.
+            n: The number of pixels or voxels in one image, which `Consensus` needs.
         """
         residual = torch.as_tensor(residual).detach()
         space = Space(tuple(residual.shape) if shape is None else shape_tuple("shape", shape))
@@ -104,7 +106,7 @@ class StoppingRule(nn.Module):
         if self._fed is None:
             self.reset()  # a solver may have left its choice behind
         self._fed = (k, residual)
-        rays = Rays(space, used, count)
+        rays = Rays(space, used, count, None if n is None else whole_number("n", n))
         self._observe(Iterate(k, rays, lambda: residual, lambda: previous, _no_image, trace))
         return self.done
 
@@ -120,6 +122,9 @@ class StoppingRule(nn.Module):
             self._choice = self._new_choice(score)
         self._choice.observe(iterate.k, score, active)
         return score
+
+    def _join(self, rules: dict[str, "StoppingRule"], rays: Rays, b: Tensor) -> None:
+        """Prepare for a solver's run on `b`, adding any rules that this one wants beside it."""
 
     def _new_choice(self, like: Tensor) -> Choice:
         return Minimum(like, self.patience) if self.minimises else Threshold(like)

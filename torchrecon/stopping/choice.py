@@ -11,6 +11,9 @@ from torch import Tensor
 
 _LEAST_PATIENCE = 10
 
+# Two choices of k differ widely if one is this many times the other.
+WIDE_FACTOR = 4
+
 # A minimum is located to one part in 2**7 of k. Any closer, its flat floor is lost in rounding.
 _BITS = 7
 
@@ -36,9 +39,19 @@ class Choice:
     def _observe(self, k: int, score: Tensor, undecided: Tensor) -> None:
         raise NotImplementedError
 
+    def conclude(self) -> None:
+        """Take note that no more iterates will come."""
+
     def refine(self, score_at: Callable[[Tensor], Tensor]) -> None:
         """Look between the choice and its neighbours. Only scores of k in that range are used."""
         raise NotImplementedError
+
+
+def differ_widely(choices: list[Choice]) -> Tensor:
+    """Compare the choices so far, of which one that is still open counts as its last k."""
+    ks = torch.stack([choice.k for choice in choices])
+    first, last = ks.amin(0), ks.amax(0)
+    return (last >= WIDE_FACTOR * first) & (last - first > _LEAST_PATIENCE)
 
 
 class Threshold(Choice):

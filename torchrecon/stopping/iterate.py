@@ -16,11 +16,13 @@ class Rays:
     Attributes:
         used: 1 for each ray in use and 0 for the others, in the data's shape, dtype and device.
         count: The number of rays in use, the paper's m.
+        voxels: The number of values in one image, the paper's n, if it is known.
     """
 
     space: Space
     used: Tensor
     count: int
+    voxels: int | None = None
 
 
 class Iterate:
@@ -47,6 +49,13 @@ class Iterate:
     def m(self) -> int:
         """The number of rays in use: those that cross the volume and are not masked."""
         return self._rays.count
+
+    @property
+    def n(self) -> int:
+        """The number of pixels or voxels in one image."""
+        if self._rays.voxels is None:
+            raise ValueError("this rule needs the number of pixels or voxels: pass n= to update()")
+        return self._rays.voxels
 
     @cached_property
     def residual(self) -> Tensor:

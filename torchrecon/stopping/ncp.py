@@ -11,6 +11,9 @@ from torchrecon._space import ratio
 from torchrecon.stopping.base import StoppingRule
 from torchrecon.stopping.iterate import Iterate
 
+# The mean over the views is steady once it covers this many rays and views.
+_ENOUGH_RAYS, _ENOUGH_VIEWS = 2**15, 8
+
 
 class NCP(StoppingRule):
     """Stop where the residual looks most like white noise. It needs no noise level and no trace.
@@ -24,11 +27,20 @@ class NCP(StoppingRule):
         patience: As for `StoppingRule`.
     """
 
+    _view_step = 1
+
     def __init__(self, *, smoothing: int = 1, patience: int | None = None) -> None:
         super().__init__(patience=patience)
         self.smoothing = whole_number("smoothing", smoothing)
         self.smooth = self.smoothing == 1  # an average needs every iterate in turn
         self.reset()
+
+    @staticmethod
+    def _on_some_views(shape: tuple[int, ...], patience: int | None) -> "NCP":
+        """Return a rule that reads only an even sample of the views, if the data are large."""
+        rule, views = NCP(patience=patience), shape[-2] if len(shape) > 1 else 1
+        rule._view_step = max(1, min(math.prod(shape) // _ENOUGH_RAYS, views // _ENOUGH_VIEWS))
+        return rule
 
     def reset(self) -> None:
         super().reset()
@@ -38,8 +50,14 @@ class NCP(StoppingRule):
     def score(self, iterate: Iterate) -> Tensor:
         if self._periodogram is None:
             self._periodogram = Periodogram(iterate._rays.space.whole_shape, iterate.residual)
-        self._recent.append(self._periodogram.ncp_number(iterate))
+        self._recent.append(self._periodogram.ncp_number(iterate, self._view_step))
         return torch.stack(tuple(self._recent)).mean(0)
+
+
+def has_periodogram(shape: tuple[int, ...]) -> bool:
+    """Whether data of this shape have views with at least two frequencies above zero."""
+    rows = shape[0] if len(shape) == 3 else 1
+    return len(shape) <= 3 and rows * (shape[-1] // 2 + 1) > 2
 
 
 class Periodogram:
@@ -49,7 +67,7 @@ class Periodogram:
         self._is_image = len(shape) == 3
         rows, columns = shape[0] if self._is_image else 1, shape[-1]
         frequencies = rows * (columns // 2 + 1) - 1
-        if len(shape) > 3 or frequencies < 2:
+        if not has_periodogram(shape):
             raise ValueError(
                 f"NCP needs data of (views, columns) or (rows, views, columns) with at least "
                 f"4 columns, got {shape}: use GCV, or give the operator such a range_shape"
@@ -77,9 +95,11 @@ class Periodogram:
         varies = total > power[..., :1] * (16 * torch.finfo(views.dtype).eps) ** 2
         return sums.mul_(ratio(1, total)), varies[..., 0]
 
-    def ncp_number(self, iterate: Iterate) -> Tensor:
+    def ncp_number(self, iterate: Iterate, view_step: int = 1) -> Tensor:
         space, norm = iterate._rays.space, iterate.residual_norm
         residual = iterate.residual.reshape(-1, *space.shape)
+        if view_step > 1:
+            residual = residual[..., ::view_step, :]
         scale = space.spread(ratio(1, norm).flatten(), residual)  # keeps the squares in range
 
         def measure(views: Tensor) -> Tensor:
