@@ -162,7 +162,10 @@ def _slices(figure: SubFigure, x: Tensor, voxel: tuple[float, ...], unit: str) -
         power = x[:, ::step, ::step].square()
         z, row = int(power.sum((1, 2)).argmax()), step * int(power.sum((0, 2)).argmax())
         column = step * int(power.sum((0, 1)).argmax())
-        far = len(x) // 4 if z >= len(x) // 2 else 3 * len(x) // 4
+        mass = power.sum((1, 2)).cumsum(0)
+        ends = torch.searchsorted(mass, mass.new_tensor([0.1, 0.9]) * mass[-1]).tolist()
+        far = max(ends, key=lambda end: abs(end - z))
+        far = far if far != z else (z + len(x) // 2) % len(x)
         cuts = {f"Slice {i} of {len(x)}": x[i] for i in sorted((z, far))}
         cuts |= {f"Section at row {row}": x[:, row], f"Section at column {column}": x[..., column]}
         for ax, (name, cut) in zip(axes, cuts.items(), strict=True):

@@ -15,7 +15,26 @@ from torchrecon.cli._options import POSITIVE
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_ITERATIONS = 1500
+Stops = dict[str, tuple[int, float]]  # k and the image error there, by rule
+
+_ITERATIONS = 3000
+_BEST = "best possible"
+
+
+class _TrueError(tr.StoppingRule):
+    """The rule that only a simulation can have: it knows the answer."""
+
+    smooth = True
+
+    def __init__(self, truth: Tensor) -> None:
+        super().__init__(patience=_ITERATIONS)
+        self.truth = truth
+
+    def of(self, x: Tensor) -> Tensor:
+        return (x - self.truth).norm() / self.truth.norm()
+
+    def score(self, iterate: tr.Iterate) -> Tensor:
+        return self.of(iterate.x)
 
 
 @click.command()
@@ -29,7 +48,7 @@ _ITERATIONS = 1500
 @click.option("--size", type=click.IntRange(min=16), default=128, show_default=True)
 @click.option("--noise", type=POSITIVE, default=0.04, show_default=True, help="‖noise‖/‖data‖.")
 def demo(output: Path | None, force: bool, size: int, noise: float) -> None:
-    """Simulate a scan, and compare where each rule stops with the best possible iterate."""
+    """Simulate a scan, and show where each rule stops."""
     from torchrecon import simulate
 
     output, force = (output, force) if output else (Path("torchrecon-demo.png"), True)
@@ -41,13 +60,21 @@ def demo(output: Path | None, force: bool, size: int, noise: float) -> None:
     truth, clean = simulate.measure(simulate.shepp_logan, A)
     b = simulate.gaussian_noise(clean, noise)
 
-    errors, recorded = _follow(A, b, truth, noise * float(clean.norm()) / math.sqrt(b.numel()))
+    noise_std, error = noise * float(clean.norm()) / math.sqrt(b.numel()), _TrueError(truth)
+    rules = [tr.GCV(), tr.NCP(), tr.UPRE(noise_std), tr.FTNL(noise_std), tr.Discrepancy(noise_std)]
+    long_run = tr.SIRT(A, stop=None, max_iterations=_ITERATIONS, record=[error, *rules]).solve(b)
     started = time.perf_counter()
     result = tr.SIRT(A).solve(b)
     seconds = time.perf_counter() - started
-    choices = {name: int(k) for name, k in recorded.choices.items()}
-    choices = {result.reason: int(result.iterations)} | choices
-    _print_table(choices, errors)
+
+    def iterate(k: int) -> Tensor:
+        return tr.SIRT(A, stop=None, max_iterations=k)(b)
+
+    choices = {name: int(k) for name, k in long_run.choices.items()}
+    best = choices.pop(_TrueError.__name__)
+    choices = {_BEST: best, result.reason: int(result.iterations)} | choices
+    stops = {name: (k, float(error.of(iterate(k)))) for name, k in choices.items() if k >= 0}
+    _print_table(list(choices), stops)
     click.echo(
         f"\nSIRT(A).solve(b) knew neither the phantom nor the noise level. It stopped by "
         f"{result.reason} at k = {int(result.iterations)},\n"
@@ -56,42 +83,25 @@ def demo(output: Path | None, force: bool, size: int, noise: float) -> None:
     early = max(int(result.iterations) // 15, 1)
     images = {
         "Phantom": truth,
-        f"Too early: k = {early}": tr.SIRT(A, stop=None, max_iterations=early)(b),
+        f"Too early: k = {early}": iterate(early),
         f"Stopped by itself: k = {int(result.iterations)}": result.x,
-        f"Too late: k = {_ITERATIONS}": recorded.x,
+        f"Too late: k = {_ITERATIONS}": long_run.x,
     }
-    save_picture(_draw(images, errors, choices), output, force)
+    save_picture(_draw(images, long_run.history, stops), output, force)
     say(f"wrote {output}")
 
 
-def _follow(
-    A: tr.Projector, b: Tensor, truth: Tensor, noise_std: float
-) -> tuple[list[float], tr.Result]:
-    """Run far past the best iterate. Return the error at each k, and every rule's choice."""
-    errors = [1.0]
-    rules = [tr.GCV(), tr.NCP(), tr.UPRE(noise_std), tr.FTNL(noise_std), tr.Discrepancy(noise_std)]
-    solver = tr.SIRT(
-        A,
-        stop=None,
-        max_iterations=_ITERATIONS,
-        record=rules,
-        progress=True,
-        callback=lambda now: errors.append(float((now.x - truth).norm() / truth.norm())),
-    )
-    return errors, solver.solve(b)
-
-
-def _print_table(choices: dict[str, int], errors: list[float]) -> None:
-    best = errors.index(min(errors))
+def _print_table(names: list[str], stops: Stops) -> None:
     click.echo(f"\n{'rule':<15}{'stops at k':>12}{'image error':>13}{'over the best':>15}")
-    for name, k in ({"best possible": best} | choices).items():
-        if 0 <= k < len(errors):
-            click.echo(f"{name:<15}{k:>12}{errors[k]:>13.4f}{errors[k] / errors[best]:>15.3f}")
+    for name in names:
+        if name in stops:
+            k, error = stops[name]
+            click.echo(f"{name:<15}{k:>12}{error:>13.4f}{error / stops[_BEST][1]:>15.3f}")
         else:
             click.echo(f"{name:<15}{'not reached':>12}")
 
 
-def _draw(images: dict[str, Tensor], errors: list[float], choices: dict[str, int]) -> "Figure":
+def _draw(images: dict[str, Tensor], history: tr.History, stops: Stops) -> "Figure":
     from matplotlib.figure import Figure
 
     from torchrecon import plot
@@ -101,13 +111,12 @@ def _draw(images: dict[str, Tensor], errors: list[float], choices: dict[str, int
     for ax, (name, x) in zip(upper.subplots(1, len(images)), images.items(), strict=True):
         plot.image(ax, x, limits=(0, 0.6))
         plot._title(ax, name)
-    ax, best = lower.subplots(), errors.index(min(errors))
-    ax.semilogx(range(1, len(errors)), errors[1:], color=plot._INK, lw=2)
-    ax.plot(best, errors[best], "*", ms=18, color=plot._INK, label=f"best possible, k = {best}")
-    for name, k in choices.items():
-        if 0 < k < len(errors):
-            color = plot._COLORS.get(name, plot._GREY)
-            ax.plot(k, errors[k], "o", ms=10, color=color, mec="white", label=f"{name}, k = {k}")
+    ax = lower.subplots()
+    ax.semilogx(history.k[1:], history.scores[_TrueError.__name__][1:], color=plot._INK, lw=2)
+    for name, (k, error) in stops.items():
+        marker, size, color = ("*", 22, plot._INK) if name == _BEST else ("o", 10, plot._GREY)
+        color = plot._COLORS.get(name, color)
+        ax.plot(k, error, marker, ms=size, color=color, mec="white", label=f"{name}, k = {k}")
     ax.legend(frameon=False, fontsize=11, loc="lower left", ncols=2)
     ax.set_ylim(0)
     plot._style(ax, "iteration k", "relative image error")

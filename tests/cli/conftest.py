@@ -1,0 +1,31 @@
+import json
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from torchrecon.cli import main
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Run a command line in an empty folder, and check its exit status."""
+    monkeypatch.chdir(tmp_path)
+
+    def invoke(line, status=0):
+        result = CliRunner().invoke(main, line, catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return result
+
+    return invoke
+
+
+@pytest.fixture
+def reconstruct(run):
+    """Return the volume and the JSON summary."""
+
+    def invoke(arguments, status=0):
+        result = run(f"reconstruct {arguments} -o out.npy --force --json", status)
+        return np.load("out.npy"), json.loads(result.stdout)
+
+    return invoke
