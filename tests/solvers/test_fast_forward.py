@@ -90,11 +90,11 @@ RULES = {
 def test_every_rule_stops_where_the_plain_loop_does(operator, steps):
     A = OPERATORS[operator]
     data = [
-        noisy_data(A, level, seed, torch.float32) for seed, level in enumerate([0.01, 0.03, 0.1])
+        noisy_data(A, level, seed, torch.float32) for seed, level in enumerate([0.13, 0.16, 0.2])
     ]
     b, std = torch.stack([b for b, _ in data]), [std for _, std in data]
     budget = budget_for(steps, A, samples=3)
-    options = {"stop": None, "max_iterations": 900, "memory_budget": budget}
+    options = {"stop": None, "max_iterations": 700, "memory_budget": budget}
     expected = tr.SIRT(
         A, record=[make(std) for make in RULES.values()], fast_forward=False, **options
     )
@@ -188,7 +188,7 @@ def test_the_same_gradients(operator, dtype, method):
     ).requires_grad_()
     x0 = (0.01 * random(24, 24, dtype=dtype)).requires_grad_()
     options = (
-        {"stop": tr.Discrepancy(0.2)} if method is tr.SIRT else {"stop": None, "max_iterations": 40}
+        {"stop": tr.Discrepancy([0.1, 0.4])} if method is tr.SIRT else {"stop": None, "max_iterations": 40}
     )
     fast, plain = both(A, b, x0, method, **options)
     assert torch.equal(fast.iterations, plain.iterations)

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchrecon as tr
-from tests.helpers import approx, dense, noisy_data, sharp, sirt_matrix, small_scan, unmatched
+from tests.helpers import approx, dense, noisy_data, random, sharp, sirt_matrix, small_scan, unmatched
 
 
 class EveryDirection(tr.Hutchinson):
@@ -73,8 +73,10 @@ def test_one_cgls_step_by_hand():
 
 
 def test_the_trace_of_cgls_stays_true_in_float32():
-    A = small_scan(48, 60)
+    # A symmetric scan has double eigenvalues, which rounding splits whatever the method does.
+    scan = tr.ParallelBeam(random(60), 70, axis_offset=0.3)
+    A = tr.Projector(tr.Volume((48, 44), center=(1, 2)), scan)
     b, _ = noisy_data(A, 0.01)
-    solver = tr.CGLS(A, stop=None, max_iterations=70, trace=tr.Hutchinson())
+    solver = tr.CGLS(A, stop=None, max_iterations=30, trace=tr.Hutchinson())
     single, double = (solver.solve(data).history.trace for data in (b.float(), b))
-    torch.testing.assert_close(single, double, rtol=0.01, atol=0.01)
+    torch.testing.assert_close(single, double, rtol=1e-3, atol=0.01)

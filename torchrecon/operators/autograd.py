@@ -11,12 +11,14 @@ from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 if TYPE_CHECKING:
     from torchrecon.operators.base import LinearOperator
 
 _operators: "WeakValueDictionary[int, LinearOperator]" = WeakValueDictionary()
 _numbers = itertools.count()
+_PLAIN = (Tensor, torch.nn.Parameter)
 
 
 def register(operator: "LinearOperator") -> Tensor:
@@ -35,14 +37,16 @@ def find(handle: Tensor) -> "LinearOperator":
 
 def has_values(x: Tensor) -> bool:
     """Whether code may branch on what the tensor holds, which no tracer or transform allows."""
-    plain = type(x) in (Tensor, torch.nn.Parameter) and not x.is_meta
-    return plain and not torch._C._are_functorch_transforms_active()
+    return type(x) in _PLAIN and not (x.is_meta or torch._C._are_functorch_transforms_active())
 
 
 def apply(operator: "LinearOperator", x: Tensor, adjoint: bool) -> Tensor:
     """Apply the operator, or its transpose, to a tensor with one leading batch axis."""
     if torch.compiler.is_compiling():
         return _as_op(operator, x, adjoint)
+    if has_values(x) and not x.requires_grad and forward_ad.unpack_dual(x).tangent is None:
+        with torch.no_grad():  # on small problems a Function costs as much as the projection
+            return _Linear.forward(x, operator, adjoint)
     return _Linear.apply(x, operator, adjoint)
 
 
@@ -85,8 +89,9 @@ register_linear(linear_map)
 class _Linear(torch.autograd.Function):
     @staticmethod
     def forward(x: Tensor, operator: "LinearOperator", adjoint: bool) -> Tensor:
-        if type(x) is not Tensor and not isinstance(x, torch.nn.Parameter):
-            return _as_op(operator, x, adjoint)  # a tracer's tensor, which has no values
+        # A tracer's tensor has no values, and nor has one batched by `is_grads_batched`.
+        if type(x) not in _PLAIN or torch._C._functorch.is_legacy_batchedtensor(x):
+            return _as_op(operator, x, adjoint)
         if x.is_meta:
             return x.new_empty(len(x), *operator._shapes(adjoint)[1])
         return fresh_result(operator, x, adjoint)

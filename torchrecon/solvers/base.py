@@ -113,7 +113,7 @@ class Solver(nn.Module):
             if isinstance(rule, MonotoneError) and not self._is_simultaneous:
                 raise ValueError(
                     f"MonotoneError rests on a property of gradient steps, which "
-                    f"{type(self).__name__} does not take: use Discrepancy, or a method such as SIRT"
+                    f"{type(self).__name__} does not take: use Discrepancy, or SIRT"
                 )
         if not isinstance(self.trace, Hutchinson | None):
             raise TypeError(f"trace must be a torchrecon.Hutchinson or None, got {self.trace!r}")

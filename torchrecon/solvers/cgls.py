@@ -86,8 +86,8 @@ class _Dual:
 class _Earlier:
     """The gradients so far, to which each new one is orthogonal in exact arithmetic.
 
-    Rounding brings converged modes back. That delays the iteration, and each return makes its
-    derivative, and so the trace, spike. Restoring the orthogonality cures both.
+    Rounding brings converged modes back. That delays the iteration and, in float32, puts errors
+    of several per cent into its gradient and its trace, unless the orthogonality is restored.
     """
 
     def __init__(self, images: _Dual) -> None:

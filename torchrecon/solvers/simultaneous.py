@@ -28,7 +28,7 @@ class WeightedBackProjector(LinearOperator):
 
     def project(self, residual: Tensor) -> Tensor:
         D, M = self._factors(residual)
-        return D * self.A.T(M * residual)
+        return D * self.A._map(M * residual, adjoint=True)
 
     def backproject(self, image: Tensor) -> Tensor:
         D, M = self._factors(image)
