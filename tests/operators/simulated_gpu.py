@@ -3,6 +3,9 @@
 It shares no code with torchrecon. Vectors are ASTRA's (x, y, z), with y growing with the row.
 """
 
+import io
+from contextlib import redirect_stdout
+
 import numpy as np
 from scipy.ndimage import map_coordinates
 
@@ -76,8 +79,16 @@ class SimulatedGpu:
         monkeypatch.setattr("astra.experimental.direct_FPBP3D", self._direct)
         monkeypatch.setattr("torchrecon.Projector._wants_gpu", lambda A, _: A.backend != "cpu")
 
+    def names_something(self, identifier):
+        with redirect_stdout(io.StringIO()) as description:
+            self.astra.astra.info(identifier)
+        return bool(description.getvalue())
+
     def _remember(self, config):
         projector = self._create(config)
+        self._configs = {
+            key: old for key, old in self._configs.items() if self.names_something(key)
+        }
         self._configs[projector] = config
         return projector
 

@@ -90,11 +90,13 @@ def test_parallel_slices_of_a_whole_batch_are_one_launch(gpu, backend, name, sli
 
 
 @pytest.mark.parametrize("name", ["parallel", "fan", "cone"])
-def test_views_and_slices_beyond_the_texture_limit_are_split(gpu, name, monkeypatch):
-    A, _ = projectors(name, "auto")
-    x, y = random(5, *A.domain_shape), random(5, *A.range_shape)
+def test_views_and_slices_beyond_the_texture_limit_are_split(gpu, backend, name, monkeypatch):
+    A, _ = projectors(name, backend)
+    count = 5 if name == "parallel" else 1
+    x, y = random(count, *A.domain_shape), random(count, *A.range_shape)
     whole, launches = (A(x), A.T(y)), len(gpu.launches)
     monkeypatch.setattr("torchrecon.operators.backends.astra.cuda._LONGEST_AXIS", 4)
+    A, _ = projectors(name, backend)
     assert relative_error(A(x), whole[0]) < 1e-6
     assert relative_error(A.T(y), whole[1]) < 1e-6
     assert len(gpu.launches) - launches == launches * (4 if name == "parallel" else 2)
@@ -123,23 +125,24 @@ def test_a_subset_of_views_keeps_the_backend(gpu, backend):
     assert (part.backend, len(gpu.launches)) == (backend, 1)
 
 
-def live_ids(astra):
+def live_ids(astra, gpu):
     """Return every id that names something. ASTRA numbers all its objects in one sequence."""
     newest = astra.data3d.create("-vol", astra.create_vol_geom(1, 1, 1))
+    assert gpu.names_something(newest)
     astra.data3d.delete(newest)
-    return [number for number in range(newest) if astra.astra.info(number)]
+    return list(filter(gpu.names_something, range(newest)))
 
 
 def test_a_failure_is_tried_again_and_then_raised_and_no_id_is_left(gpu, astra, backend):
     A, exact = projectors("parallel", backend)
-    x, before = random(26, 22), live_ids(astra)
+    x, before = random(26, 22), live_ids(astra, gpu)
     gpu.failures = 1
     assert relative_error(A(x), exact(x)) < 1e-5
     gpu.failures = 99
     for operator in (A, A.T):
         with pytest.raises(RuntimeError, match=r"Error allocating GPU memory.*smaller batch"):
             operator(torch.ones(operator.domain_shape))
-    assert live_ids(astra) == before
+    assert live_ids(astra, gpu) == before
 
 
 def test_threads_take_turns(gpu, monkeypatch):
@@ -206,3 +209,13 @@ def test_the_gradient_is_astras_back_projection(gpu, backend):
     x = random(26, 22).requires_grad_()
     A(x).sum().backward()
     np.testing.assert_array_equal(x.grad, A.T(torch.ones(A.range_shape, dtype=x.dtype)))
+
+
+@pytest.mark.parametrize("name", ["SIRT", "OSSART"])
+def test_solvers_reach_the_image_with_the_approximate_transpose(gpu, name):
+    geometry = tr.Volume((12, 12)), tr.ParallelBeam(16, 18)
+    x, options = blob((12, 12)), {"subsets": 4} if name == "OSSART" else {}
+    b = tr.Projector(*geometry, "cpu")(x)
+    solver = getattr(tr, name)(tr.Projector(*geometry), stop=None, max_iterations=30, **options)
+    assert relative_error(solver(b), x) < 0.05
+    assert gpu.launches

@@ -5,7 +5,12 @@ import torch
 from torch import Tensor
 
 from torchrecon.geometry import VectorBeam, Volume
-from torchrecon.operators.backends.astra.geometry import scan_vectors, write_scan, write_volume
+from torchrecon.operators.backends.astra.geometry import (
+    scan_vectors,
+    write_scan,
+    write_vectors,
+    write_volume,
+)
 from torchrecon.operators.backends.astra.library import owned, require
 
 
@@ -25,7 +30,7 @@ class AstraCpu:
         self._shapes = volume.shape, scan.sinogram_shape
         self._projector = (
             "line_fanflat" if divergent else "linear",
-            write_scan(scan.detector_shape, vectors, divergent),
+            write_scan(scan.detector_shape, write_vectors(vectors), divergent),
             write_volume(volume.shape, (1, 1)),
         )
 

@@ -4,8 +4,7 @@
 do not report failure.
 """
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +18,7 @@ from torchrecon.operators.backends.astra.geometry import (
     as_plane,
     scan_vectors,
     write_scan,
+    write_vectors,
     write_volume,
 )
 from torchrecon.operators.backends.astra.library import gpu_turn, owned, require
@@ -51,10 +51,12 @@ class AstraCuda:
         self._divergent, self._is_plane = scan.source is not None, len(volume.shape) == 2
         self._unit = min(volume.voxel_size)
         self._voxel_size = (1, *np.divide(volume.voxel_size, self._unit))[-3:]
-        self._vectors = scan_vectors(volume, scan, self._unit)
+        vectors = scan_vectors(volume, scan, self._unit)
         if self._is_plane:
-            self._vectors = np.pad(self._vectors, [(0, 0), (0, 1), (1, 0)])
-            self._vectors[:, 3, 0] = 1
+            vectors = np.pad(vectors, [(0, 0), (0, 1), (1, 0)])
+            vectors[:, 3, 0] = 1
+        runs = [slice(at, at + _LONGEST_AXIS) for at in range(0, len(vectors), _LONGEST_AXIS)]
+        self._runs = [(views, write_vectors(vectors[views])) for views in runs]
 
     def apply(self, batch: Tensor, adjoint: bool) -> Tensor:
         # Host tensors are sent to the GPU by ASTRA.
@@ -62,8 +64,8 @@ class AstraCuda:
         result = given.new_zeros(len(batch), *self._shapes[not adjoint])
         volumes, sinograms = (result, given) if adjoint else (given, result)
         for volume, data in zip(self._parts(volumes), self._parts(sinograms), strict=True):
-            for first in range(0, data.shape[1], _LONGEST_AXIS):
-                self._apply_views(volume, data, slice(first, first + _LONGEST_AXIS), adjoint)
+            for views, vectors in self._runs:
+                self._apply_views(volume, data, views, vectors, adjoint)
         result = result.to(batch)
         return result if self._unit == 1 else result.mul_(self._unit)
 
@@ -72,11 +74,13 @@ class AstraCuda:
             return batch.unbind()
         return batch.flatten(0, -3).split(1 if self._divergent else _LONGEST_AXIS)
 
-    def _apply_views(self, volume: Tensor, data: Tensor, views: slice, adjoint: bool) -> None:
+    def _apply_views(
+        self, volume: Tensor, data: Tensor, views: slice, vectors: str, adjoint: bool
+    ) -> None:
         part, adding = data[:, views].contiguous(), adjoint and views.start > 0
         launch = Launch(
             write_volume(tuple(volume.shape), self._voxel_size),
-            write_scan((data.shape[0], data.shape[2]), self._vectors[views], self._divergent),
+            write_scan((data.shape[0], data.shape[2]), vectors, self._divergent),
             torch.zeros_like(volume) if adding else volume,
             part,
             adjoint,
@@ -89,22 +93,21 @@ class AstraCuda:
             data[:, views] = part
 
     def _run(self, launch: Launch) -> None:
-        with self._projector(launch) as projector:
+        if self._borrowed is not None and (projector := self._borrowed.projector()) is not None:
+            run_or_raise(projector, launch)
+            return
+        # The geometry is that of the linked arrays, so the projector needs only a token one.
+        one_ray = write_scan((1, 1), "0,1,0,0,0,0,1,0,0,0,0,1", divergent=False)
+        with self._new_projector(launch.volume_geometry, one_ray) as projector:
             run_or_raise(projector, launch)
 
-    @contextmanager
-    def _projector(self, launch: Launch) -> Iterator[int]:
-        if self._borrowed is not None and (projector := self._borrowed.projector()) is not None:
-            yield projector
-        else:
-            with self._new_projector(launch) as projector:
-                yield projector
-
-    def _new_projector(self, launch: Launch) -> AbstractContextManager[int]:
+    def _new_projector(
+        self, volume: dict[str, Any], scan: dict[str, Any]
+    ) -> AbstractContextManager[int]:
         config = {
             "type": "cuda3d",
-            "VolumeGeometry": launch.volume_geometry,
-            "ProjectionGeometry": launch.scan_geometry,
+            "VolumeGeometry": volume,
+            "ProjectionGeometry": scan,
             # Without this, a fan's back projection would gain a second factor of magnification.
             "ProjectionKernel": "2d_weighting" if self._is_plane and self._divergent else "default",
         }

@@ -27,17 +27,25 @@ def write_volume(shape: tuple[int, ...], voxel_size: Any) -> dict[str, Any]:
     return dict(zip(_COUNTS[-len(shape) :], shape, strict=True)) | {"option": window}
 
 
-def write_scan(detector_shape: tuple[int, ...], vectors: Array, divergent: bool) -> dict[str, Any]:
-    """Describe a scan whose `vectors` are (views, [beam, centre, column step, row step], axes)."""
-    axes = vectors.shape[-1]
+def write_scan(detector_shape: tuple[int, ...], vectors: str, divergent: bool) -> dict[str, Any]:
+    """Describe a scan whose `vectors` come from `write_vectors`."""
+    axes = len(detector_shape) + 1
     kind = next(name for name, traits in _TYPES.items() if traits == (axes, divergent))
-    rows = (vectors * _MIRROR[axes])[..., ::-1].reshape(len(vectors), -1)
     counts = dict(zip(_detector_counts(axes), detector_shape, strict=True))
-    return {"type": f"{kind}_vec", "Vectors": rows} | counts
+    return {"type": f"{kind}_vec", "Vectors": vectors} | counts
+
+
+def write_vectors(vectors: Array) -> str:
+    """Write (views, [beam, centre, column step, row step], axes) as the text that ASTRA parses.
+
+    Given an array, ASTRA makes this text in every call, which takes five times as long.
+    """
+    numbers = (vectors * _MIRROR[vectors.shape[-1]])[..., ::-1]
+    return ",".join(f"{number:.12g}" for number in numbers.flat)
 
 
 def scan_vectors(volume: Volume, scan: VectorBeam, unit: Any) -> Array:
-    """Return the vectors for `write_scan`, from the volume's centre and in multiples of `unit`.
+    """Return the vectors for `write_vectors`, from the volume's centre and in multiples of `unit`.
 
     ASTRA computes in float32, which then loses nothing to a far origin or an extreme unit.
     """
