@@ -73,7 +73,7 @@ class LinearOperator(nn.Module):
     def _evaluate(self, x: Tensor, adjoint: bool) -> Tensor:
         expected = (x.shape[0], *self._shapes(adjoint)[1])
         if x.shape[0] == 0:
-            return x.new_zeros(expected)
+            return x.reshape(expected)
         with full_precision(x):
             result = self.backproject(x) if adjoint else self.project(x)
         if not isinstance(result, Tensor) or result.shape != expected:
@@ -135,7 +135,8 @@ def view_index(shape: tuple[int, ...], first: int, step: int) -> tuple[Any, ...]
 
 class _Transpose(LinearOperator):
     def __init__(self, operator: LinearOperator) -> None:
-        nn.Module.__init__(self)  # it needs no handle, and torch.compile could not trace one
+        # It needs no handle, and torch.compile could not trace the making of one.
+        super(LinearOperator, self).__init__()
         self.operator = operator
         self.domain_shape, self.range_shape = operator.range_shape, operator.domain_shape
 
