@@ -24,8 +24,9 @@ from torchrecon.stopping.ncp import Periodogram
 
 __all__ = ["image", "ncp", "report", "rule_curve"]
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
+# Mostly Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLORS = {
+    "Consensus": "#6A3D9A",
     "GCV": "#0072B2",
     "NCP": "#D55E00",
     "UPRE": "#009E73",
@@ -75,7 +76,7 @@ def report(
 
     figure = Figure(figsize=(16, 9), dpi=120)
     figure.set_layout_engine("constrained", rect=(0.012, 0.012, 0.976, 0.976))
-    heading, body = figure.subfigures(2, 1, height_ratios=[1, 11])
+    heading, body = figure.subfigures(2, squeeze=False, height_ratios=[1, 11]).flat
     heading.text(0.015, 0.42, title, size=22, weight="bold", color=_INK, parse_math=False)
     heading.text(0.015, 0.06, caption, size=13, color="#555555", parse_math=False)
     left, right = body.subfigures(1, 2, width_ratios=[1.08, 1], wspace=0.03)

@@ -80,8 +80,10 @@ def test_a_wider_grid_keeps_the_outside_of_the_object_out_of_the_image(reconstru
     write_exchange("wide.h5", FLAT * np.exp(-wide), dark=0 * FLAT)
     truth = true_slice(64, -0.2, voxel=0.4) / 2.5
     line = "wide.h5 --rows 2 --stop none --max-iterations 100"
-    padded, tight = (error(reconstruct(f"{line} {pad}")[0], truth) for pad in ("", "--pad 1"))
-    assert padded < tight / 2  # no grid makes an interior scan exact
+    seen = np.hypot(*np.mgrid[:64, :64] - 31.5) < 32
+    padded, tight = (reconstruct(f"{line} {pad}")[0][seen] for pad in ("", "--pad 1"))
+    # The data of an interior scan leave an offset open, so only the error's spread counts.
+    assert np.std(padded - truth[seen]) < np.std(tight - truth[seen]) / 2
 
 
 def test_slabs_give_the_whole_volume_at_one_k(reconstruct, run):

@@ -311,3 +311,14 @@ def test_a_gap_in_the_numbering_is_pointed_out(tmp_path):
         tifffile.imwrite(tmp_path / f"p{view + (view > 9)}.tif", frame)
     with io.open_scan(tmp_path, angles=RANGE) as file:
         assert "the numbering jumps from p9.tif to p11.tif" in file.notes
+
+
+def test_darks_that_were_never_written_are_refused_unless_ignored(tmp_path):
+    path = write_exchange(tmp_path / "a.h5")
+    with h5py.File(path, "r+") as file:
+        del file["exchange/data_dark"]
+        file.create_dataset("exchange/data_dark", (1, 6, 64), "f4")
+    with pytest.raises(ValueError, match=r"data_dark .* no values were ever written"):
+        io.open_scan(path)
+    expected = -np.log(COUNTS / FLAT).swapaxes(0, 1)
+    np.testing.assert_allclose(load(path, dark="none").b, expected, atol=1e-5)

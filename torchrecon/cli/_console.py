@@ -44,8 +44,9 @@ class PlainErrors(click.Group):
             except BrokenPipeError:
                 raise
             except (ValueError, OSError, ImportError) as error:
-                named = isinstance(error, OSError) and error.filename
-                text = f"{error.filename}: {error.strerror}" if named else str(error)
+                text = str(error)
+                if isinstance(error, OSError) and error.filename:
+                    text = f"{error.filename}: {error.strerror}"
                 raise click.ClickException(" ".join(text.splitlines())) from error
             except MemoryError as error:
                 raise click.ClickException("out of memory: lower --memory, or use --bin") from error

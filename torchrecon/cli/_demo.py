@@ -107,14 +107,14 @@ def _draw(images: dict[str, Tensor], history: tr.History, stops: Stops) -> "Figu
     from torchrecon import plot
 
     figure = Figure(figsize=(13, 7.3), dpi=110, layout="constrained")
-    upper, lower = figure.subfigures(2, 1)
+    upper, lower = figure.subfigures(2, squeeze=False).flat
     for ax, (name, x) in zip(upper.subplots(1, len(images)), images.items(), strict=True):
         plot.image(ax, x, limits=(0, 0.6))
         plot._title(ax, name)
     ax = lower.subplots()
     ax.semilogx(history.k[1:], history.scores[_TrueError.__name__][1:], color=plot._INK, lw=2)
     for name, (k, error) in stops.items():
-        marker, size, color = ("*", 22, plot._INK) if name == _BEST else ("o", 10, plot._GREY)
+        marker, size, color = ("*", 22, plot._INK) if name == _BEST else ("o", 10, plot._INK)
         color = plot._COLORS.get(name, color)
         ax.plot(k, error, marker, ms=size, color=color, mec="white", label=f"{name}, k = {k}")
     ax.legend(frameon=False, fontsize=11, loc="lower left", ncols=2)

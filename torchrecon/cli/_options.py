@@ -12,7 +12,7 @@ from torchrecon.io._scan_file import KINDS
 Command = Callable[..., None]
 
 
-class _Rows(click.ParamType):  # type: ignore[type-arg]
+class _Rows(click.ParamType):
     name = "start:stop"
 
     def convert(self, value: Any, param: Any, ctx: Any) -> slice:
@@ -25,7 +25,7 @@ class _Rows(click.ParamType):  # type: ignore[type-arg]
         return slice(start, stop)
 
 
-class _Positive(click.ParamType):  # type: ignore[type-arg]
+class _Positive(click.ParamType):
     name = "number"
 
     def convert(self, value: Any, param: Any, ctx: Any) -> float:
@@ -48,8 +48,8 @@ _SCAN_OPTIONS = (
     click.option("--radians/--degrees", default=None, help="The unit of the angles."),
     click.option("--axes", metavar="ORDER", help="The stored order, such as views,rows,columns."),
     click.option("--kind", type=click.Choice(KINDS), help="Counts, or line integrals."),
-    click.option("--flat", metavar="SOURCE", help="Flat fields: a file, folder, pattern or name."),
-    click.option("--dark", metavar="SOURCE", help="Dark fields, likewise."),
+    click.option("--flat", metavar="SOURCE", help="Flats: a file, folder, pattern, name or none."),
+    click.option("--dark", metavar="SOURCE", help="Darks, likewise."),
     click.option("--pixel-size", type=POSITIVE, metavar="MM", help="The detector's pitch."),
     click.option(
         "--source-origin", type=POSITIVE, metavar="MM", help="Source to axis, in a fan or cone."

@@ -38,7 +38,7 @@ class _Job:
     writer: VolumeWriter
     say: Callable[..., None]
     summary: dict[str, Any]
-    figure: "Figure | None" = None
+    draw: "Callable[[], Figure] | None" = None
 
 
 @click.command()
@@ -79,13 +79,16 @@ def reconstruct(
         tell(*file.notes)
         plan = io.plan_scan(file, **taken_by(io.plan_scan, options))
         tell(*plan.notes)
-        at_once = slices_that_fit(plan, settings.memory)
+        at_once = slices_that_fit(plan, settings)
         with volume_writer(output, plan.shape, plan.voxel_size, _unit(plan), force) as writer:
             job = _Job(plan, settings, writer, tell, _describe(plan, settings, options))
-            outcome = _solve_whole(job) if at_once == plan.slices else _solve_slabs(job, at_once)
+            if at_once == plan.slices:
+                _solve_whole(job)
+            else:
+                _solve_slabs(job, at_once)
     tell(f"wrote {output}, {' x '.join(map(str, plan.shape))}")
-    if report is not None:
-        save_picture(job.figure or _draw(job, outcome), report, force)
+    if report is not None and job.draw is not None:
+        save_picture(job.draw(), report, force)
         tell(f"wrote {report}")
     if as_json:
         seconds = round(time.perf_counter() - started, 2)
@@ -97,7 +100,7 @@ def reconstruct(
 def _settings(options: dict[str, Any], compare: bool, progress: bool) -> Settings:
     given = options["memory"]
     memory = int(given * 2**30 if given else _MEMORY_SHARE * available_memory())
-    flags = taken_by(Settings, options) | {"memory": memory}
+    flags: dict[str, Any] = taken_by(Settings, options) | {"memory": memory}
     settings = Settings(**flags, compare=compare, progress=progress)
     if not given and torch.device(settings.device).type == "cuda":
         free, _ = torch.cuda.mem_get_info(settings.device)
@@ -121,14 +124,12 @@ def _unit(plan: io.Plan) -> str:
 
 
 def _describe(plan: io.Plan, settings: Settings, options: dict[str, Any]) -> dict[str, Any]:
-    """Return what is needed to repeat the run. It is stored with the volume."""
+    """Return the flags, with what was inferred filled in. This is stored with the volume."""
     file = plan.file
     rule = None if settings.method == "fbp" else settings.stop or _solving.DEFAULT_RULE
-    as_given = ("data", "angles", "radians", "axes", "flat", "dark", "pad", "air", "noise_std")
-    as_given += ("max_iterations", "nonnegative", "remove_stripes", "binning", "method", "device")
     return {
         "input": str(file.path),
-        **{name: options[name] for name in as_given},
+        **{name: value for name, value in options.items() if name not in ("path", "memory")},
         "stop": rule,
         "kind": plan.kind,
         "rows": [plan.rows.start, plan.rows.stop],
@@ -144,13 +145,13 @@ def _describe(plan: io.Plan, settings: Settings, options: dict[str, Any]) -> dic
     }
 
 
-def _solve_whole(job: _Job) -> Outcome:
+def _solve_whole(job: _Job) -> None:
     problem = job.plan.load()
     _count_masked(job, _masked(problem))
     outcome = solve(problem, job.settings)
     _record(job, outcome)
     job.writer.write(0, job.plan.crop(outcome.x))
-    return outcome
+    job.draw = lambda: _draw(job, outcome)
 
 
 def _solve_slabs(job: _Job, at_once: int) -> None:
@@ -190,7 +191,9 @@ def _pilot(job: _Job, slices: int) -> int | None:
     _record(job, outcome)
     job.summary["projections"] = round(outcome.projections * len(chosen) / total)
     if job.settings.compare:
-        job.figure = _draw(job, outcome, f", on one slice in {step}")
+        # Drawn now, so that the slabs get the memory that these slices hold.
+        figure = _draw(job, outcome, f", on one slice in {step}")
+        job.draw = lambda: figure
     if outcome.reason != "interrupted":
         return outcome.iterations
     _blank(job, range(total))
@@ -241,10 +244,9 @@ def _verdict(settings: Settings, outcome: Outcome) -> str:
     return f"{method} {how} k = {outcome.iterations}, for {outcome.projections} projections"
 
 
-def _draw(job: _Job, outcome: Outcome | None, scope: str = "") -> "Figure":
+def _draw(job: _Job, outcome: Outcome, scope: str = "") -> "Figure":
     from torchrecon import plot  # matplotlib is slow to import
 
-    assert outcome is not None
     plan, (_, views, columns) = job.plan, job.plan.file.shape
     facts = [
         _verdict(job.settings, outcome) + scope,

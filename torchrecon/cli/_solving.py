@@ -30,8 +30,9 @@ NOISE_RULES = {
 }
 DEFAULT_RULE = "consensus"
 
-# What a solve with one probe holds at its peak, in float32 arrays, apart from fast-forward's basis.
-_IMAGES, _SINOGRAMS = 12, 16
+# The float32 (images, sinograms) that a solve holds at its peak, apart from fast-forward's basis.
+_USUAL_PEAK = (12, 16)
+_PEAKS = {"cgls": (32, 18), "ossart": (22, 16), "fbp": (2, 4)}
 _BASIS = 32  # sinograms with which fast-forward seldom restarts
 
 
@@ -103,10 +104,10 @@ def solve(problem: Problem, settings: Settings) -> Outcome:
     return Outcome(A, problem, result.x, result)
 
 
-def slices_that_fit(plan: Plan, memory: int) -> int:
+def slices_that_fit(plan: Plan, settings: Settings) -> int:
     """Return how many slices to solve at once, or refuse a scan that cannot be cut to fit."""
-    volume, scan = plan.geometry()
-    needed = _working_memory(volume.shape, scan.sinogram_shape)
+    (volume, scan), memory = plan.geometry(), settings.memory
+    needed = _working_memory(settings.method, volume.shape, scan.sinogram_shape)
     if needed <= memory:
         return plan.slices
     what, fix = "this scan", "use --bin"
@@ -123,8 +124,9 @@ def slices_that_fit(plan: Plan, memory: int) -> int:
     )
 
 
-def _working_memory(image: tuple[int, ...], sinogram: tuple[int, ...]) -> int:
-    return 4 * (_IMAGES * math.prod(image) + _SINOGRAMS * math.prod(sinogram))
+def _working_memory(method: str, image: tuple[int, ...], sinogram: tuple[int, ...]) -> int:
+    images, sinograms = _PEAKS.get(method, _USUAL_PEAK)
+    return 4 * (images * math.prod(image) + sinograms * math.prod(sinogram))
 
 
 def _solver(A: tr.Projector, mask: Tensor | None, settings: Settings) -> Any:
@@ -134,7 +136,7 @@ def _solver(A: tr.Projector, mask: Tensor | None, settings: Settings) -> Any:
     if settings.stop not in (None, DEFAULT_RULE):
         options["stop"] = _rule(settings.stop, settings.noise_std)
     if settings.method != "cgls":
-        spare = settings.memory - _working_memory(A.domain_shape, A.range_shape)
+        spare = settings.memory - _working_memory(settings.method, A.domain_shape, A.range_shape)
         options["memory_budget"] = max(spare, 1)
         options["bounds"] = (0, None) if settings.nonnegative else None
     solver = METHODS[settings.method](A, **options)

@@ -85,7 +85,7 @@ def _match_overlap(values: Array, angles: Array) -> float | None:
     below = np.minimum(opposite.astype(int), len(angles) - 2)
     share = (opposite - below)[:, None]
     mirrors = (1 - share) * values[:, below] + share * values[:, below + 1]
-    return _mirror_axis(values[:, views], mirrors, full_turn=np.ptp(angles) > 1.5 * math.pi)
+    return _mirror_axis(values[:, views], mirrors, bool(np.ptp(angles) > 1.5 * math.pi))
 
 
 def _match_across_gap(values: Array, angles: Array) -> float | None:

@@ -98,7 +98,7 @@ def open_scan(
         radians: Whether the angles are in radians. Left out: degrees, unless the file says not.
         axes: The stored order, such as "views,rows,columns".
         kind: "intensity" for counts or transmission, "attenuation" for line integrals.
-        flat: Flat fields: a file, folder, pattern or name inside the input.
+        flat: Flat fields: a file, folder, pattern or name inside the input; "none" for none.
         dark: Dark fields, likewise.
         pixel_size: The detector's pitch in mm.
         source_origin: From the source to the rotation axis in mm, for a fan or cone beam.
@@ -129,7 +129,9 @@ def open_scan(
         values = _one_per_view(values, frames.shape[1], source, notes)
         values = _to_radians(values, source, unit, radians, notes)
         for role, given in (("flat", flat), ("dark", dark)):
-            if facts.kind == "attenuation":
+            if given == "none":
+                references[role] = []
+            elif facts.kind == "attenuation":
                 if given is not None:
                     raise ScanError(f"--{role} corrects intensities, but the data is attenuation")
                 references[role] = []
