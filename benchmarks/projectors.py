@@ -1,0 +1,78 @@
+"""Time a forward plus a back projection, per sample, beside the peers that are installed."""
+
+import time
+from contextlib import suppress
+
+import numpy as np
+import torch
+from harness import Contender, Suite, parser
+from peers import PEERS
+from problems import projector
+
+import torchrecon as tr
+from torchrecon.operators.backends.cpu import simd, threads
+
+# (beam, size, views, batches)
+CASES = [
+    ("parallel", 256, 360, (1, 2, 4, 8, 16, 64)),
+    ("parallel", 64, 90, (1, 16)),
+    ("parallel", 128, 180, (1, 16)),
+    ("parallel", 512, 720, (1, 16)),
+    ("fan", 256, 360, (1, 4, 16)),
+    ("cone", 64, 45, (1,)),
+    ("cone", 128, 180, (1,)),
+]
+QUICK_CASES = [("parallel", 16, 8, (1, 16)), ("fan", 16, 8, (1,)), ("cone", 16, 4, (1,))]
+
+
+def compare(suite: Suite, title: str, A: tr.Projector, batch: int) -> float:
+    x = torch.rand(batch, *A.domain_shape, device=suite.device)
+    in_and_out = batch * 4 * (2 * np.prod(A.domain_shape) + np.prod(A.range_shape)) / 2**20
+    note = f"input and outputs take {in_and_out:.0f} MiB"
+    contenders = {"torchrecon": Contender(lambda: A.T(A(x)), batch, note)}
+    for name, set_up in PEERS.items():
+        with suppress(ImportError):
+            if contender := set_up(A, x):
+                contenders[name] = contender
+    return suite.compare(title, contenders)["torchrecon"]["seconds"]
+
+
+@simd.kernel
+def multiply_add(values: np.ndarray, repeats: int) -> None:
+    """Keep six independent chains of vector multiply-adds busy, all in registers."""
+    x = simd.load(values, 0, simd.LANES)
+    a, b, c, d, e, f = x + 1, x + 2, x + 3, x + 4, x + 5, x + 6
+    for _ in range(repeats):
+        a, b, c, d, e, f = a * x + x, b * x + x, c * x + x, d * x + x, e * x + x, f * x + x
+    simd.store(values, 0, a + b + c + d + e + f)
+
+
+def peak_rate(repeats: int) -> float:
+    """Return the float32 multiply-adds per second of all threads together, at their best."""
+    count, times = torch.get_num_threads(), []
+    for _ in range(8):
+        values, start = np.full((count, simd.WIDTH), 0.5, np.float32), time.perf_counter()
+        threads.run(lambda row: multiply_add(row, repeats), values, count)
+        times.append(time.perf_counter() - start)
+    return count * repeats * 6 * simd.WIDTH / min(times)
+
+
+def main() -> None:
+    suite = Suite("projectors", parser(__doc__).parse_args())
+    peak = peak_rate(1000 if suite.quick else 20_000_000)
+    suite.record("the CPU's peak multiply-adds per second", peak)
+    for beam, size, views, batches in QUICK_CASES if suite.quick else CASES:
+        A = projector(beam, size, views, size if beam == "cone" else None)
+        for batch in batches:
+            title = f"{beam} {' x '.join(map(str, A.domain_shape))}, {views} views, batch {batch}"
+            if not suite.wants(title):
+                continue
+            seconds = compare(suite, title, A, batch)
+            if beam == "parallel" and suite.device.type == "cpu":
+                entries = A._rows().column_counts(np.ones(np.prod(A.range_shape))).sum()
+                suite.record(f"{title}: fraction of the peak", 2 * entries / seconds / peak)
+    suite.save()
+
+
+if __name__ == "__main__":
+    main()
