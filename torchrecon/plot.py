@@ -125,7 +125,18 @@ def rule_curve(ax: Axes, result: Result, name: str) -> None:
     if choice > 0 and len(k):
         ax.plot(choice, np.interp(choice, k, score), "o", ms=9, color=color, mec="white", zorder=3)
     verdict = f"k = {choice}" if choice >= 0 else "not reached"
-    _title(ax, f"{name}: {verdict}", color)
+    _title(ax, name, color)
+    backing = {"facecolor": "white", "edgecolor": "none", "pad": 2}
+    ax.annotate(
+        verdict,
+        (1, 0.97),
+        xycoords="axes fraction",
+        ha="right",
+        va="top",
+        size=14,
+        color=color,
+        bbox=backing,
+    )
 
 
 def ncp(ax: Axes, residual: Tensor) -> None:

@@ -23,8 +23,9 @@ def test_the_report_marks_each_rule_and_shows_the_true_residual(solved):
     A, b, result = solved
     axes = {ax.get_title("left"): ax for ax in plot.report(A, b, result).axes}
     k = int(result.iterations)
-    assert axes[f"GCV: k = {k}"].lines[-1].get_xdata() == [k]
-    assert "Discrepancy: not reached" in axes
+    assert axes["GCV"].lines[-1].get_xdata() == [k]
+    assert axes["GCV"].texts[0].get_text() == f"k = {k}"
+    assert axes["Discrepancy"].texts[0].get_text() == "not reached"
     shown = axes["Residual b − Ax, one row"].images[0].get_array()
     np.testing.assert_allclose(shown, (b - A(result.x))[4])
 

@@ -105,10 +105,13 @@ def test_size_crops_but_the_grid_still_covers_the_object(plan):
 
 def test_stripes_are_removed(plan):
     pytest.importorskip("algotom")
-    striped = CLEAN + np.random.default_rng(0).normal(0, 0.005, CLEAN.shape)
-    striped[..., 28] += 0.2
-    error = plan(striped, remove_stripes=True, center=31.5).load().b.numpy() - EXPECTED
-    assert abs(error[..., 28].mean()) < 0.04
+    # A median filter cannot tell a stripe from the object's change between coarse pixels.
+    clean = ball_scan(DEGREES, columns=256, scale=4)[:, 0]
+    striped = clean + np.random.default_rng(0).normal(0, 0.005, clean.shape)
+    striped[:, 112] += 0.2
+    error = plan(striped, remove_stripes=True, center=127.5).load().b.numpy() - clean
+    assert abs(error[:, 112].mean()) < 0.04
+    assert np.delete(error, 112, axis=1).std() < 0.01
 
 
 def test_stripe_removal_names_its_extra(plan, monkeypatch):

@@ -74,16 +74,12 @@ def require_stripe_library() -> None:
 
 
 def remove_stripes(values: Array) -> None:
-    from algotom.prep.removal import remove_all_stripe
+    from algotom.prep.removal import remove_stripe_based_sorting
 
-    # algotom's default windows, 51 and 21, suit detectors of two thousand columns and more.
-    large, small = (min(size, max(values.shape[2] // n, 5) | 1) for size, n in ((51, 10), (21, 40)))
+    # A window much wider than a hundredth of the detector starts to blur the object's edges.
+    window = max(values.shape[2] // 100, 5) | 1
     for sinogram in values:
-        if np.ptp(sinogram):
-            # algotom works on transmission. The scale keeps data in arbitrary units in range.
-            scale = max(np.abs(sinogram).max() / 5, 1)
-            cleaned = remove_all_stripe(np.exp(-sinogram / scale), la_size=large, sm_size=small)
-            sinogram[:] = -scale * np.log(cleaned)
+        sinogram[:] = remove_stripe_based_sorting(sinogram, window)
 
 
 def _mean_frame(frames: Array, default: float) -> Array:

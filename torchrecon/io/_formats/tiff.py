@@ -64,7 +64,7 @@ def open_tiff(path: Path, resources: ExitStack) -> Contents:
 
 def _read_pages(pages: list[_Page], index: tuple[slice, ...]) -> Iterator[Any]:
     for path, in_file in groupby(pages, lambda page: page.path):
-        with reading(path), ExitStack() as resources:
+        with reading(path), _errors_raised(), ExitStack() as resources:
             tiff = None
             for page in in_file:
                 if page.offset is None:
