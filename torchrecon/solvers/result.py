@@ -34,10 +34,10 @@ class Result:
         reason: The name of the rule that was met, "max_iterations" or "interrupted".
             For a batch, nested lists of those.
         residual_norm: ‖b − A x‖ over the rays in use.
-        noise_std: The estimated noise level, or None if the run had no trace.
+        noise_std: The estimated noise level, the model's error included, or None without a trace.
         choices: The k that each rule chose, by name, or −1 if it had not found one by the end.
-        rules_disagree: Whether one rule in `choices` went four times as far as another. Then look
-            at the image: the model's error, or noise that is far from white, may outweigh the rest.
+        rules_disagree: Whether any rule in `choices` is a factor of four or more from the first.
+            See docs/which-rule.md.
         projections: The forward and back projections spent per sample, probes included.
             A solver's one-time set-up (its weights and its norm estimate) is not counted.
         history: The residual norm, the trace and the scores along the way.

@@ -129,20 +129,31 @@ class Watch:
             vars(original).update(vars(rule))
         done = np.zeros(kept.k.shape, bool) if self.stop is None else self.stop.done.cpu().numpy()
         choices = {name: rule._current_choice() for name, rule in self.rules.items()}
-        noise_std = None
-        if kept.trace is not None:
-            noise_std = ratio(kept.residual_norm, (self._m - kept.trace).clamp(min=0).sqrt())
+        history = self._history()
         return Result(
             x=kept.x,
             iterations=kept.k,
             reason=np.where(done, type(self.stop).__name__, unmet_reason).tolist(),
             residual_norm=kept.residual_norm,
-            noise_std=noise_std,
+            noise_std=self._noise_std(kept, history),
             choices={name: torch.where(c.found, c.k, -1) for name, c in choices.items()},
             rules_disagree=differ_widely(list(choices.values())) if choices else kept.k < 0,
             projections=projections,
-            history=self._history(),
+            history=history,
         )
+
+    def _noise_std(self, kept: Snapshot, history: History) -> Tensor | None:
+        """Return ‖r‖ / √(m − t), which falls to the noise level as the signal leaves r."""
+        if kept.trace is None or history.trace is None:
+            return None
+        estimate = ratio(kept.residual_norm, (self._m - kept.trace).clamp(min=0).sqrt())
+        if "GCV" not in self.rules:
+            return estimate
+        # The best image leaves some signal in r. By GCV's stop it is gone, and later noise goes.
+        last = self.rules["GCV"]._current_choice().last
+        seen = (history.k.reshape(-1, *[1] * last.ndim) <= last) & (history.trace < self._m)
+        estimates = history.residual_norm / (self._m - history.trace).sqrt()
+        return torch.where(seen, estimates, torch.inf).amin(0)
 
     def _history(self) -> History:
         last = self._latest if self.stop is None else int(self.stop._current_choice().last.max())

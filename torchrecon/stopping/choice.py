@@ -48,10 +48,10 @@ class Choice:
 
 
 def differ_widely(choices: list[Choice]) -> Tensor:
-    """Compare the choices so far, of which one that is still open counts as its last k."""
+    """Whether any choice is far from the first. One that is still open counts as its k so far."""
     ks = torch.stack([choice.k for choice in choices])
-    first, last = ks.amin(0), ks.amax(0)
-    return (last >= WIDE_FACTOR * first) & (last - first > _LEAST_PATIENCE)
+    early, late = torch.minimum(ks, ks[0]), torch.maximum(ks, ks[0])
+    return ((late >= WIDE_FACTOR * early) & (late - early > _LEAST_PATIENCE)).any(0)
 
 
 class Threshold(Choice):

@@ -12,7 +12,7 @@ from torchrecon.stopping.base import StoppingRule
 from torchrecon.stopping.iterate import Iterate
 
 # The mean over the views is steady once it covers this many rays and views.
-_ENOUGH_RAYS, _ENOUGH_VIEWS = 2**15, 8
+_ENOUGH_RAYS, _ENOUGH_VIEWS = 2**21, 8
 
 
 class NCP(StoppingRule):
@@ -98,8 +98,6 @@ class Periodogram:
     def ncp_number(self, iterate: Iterate, view_step: int = 1) -> Tensor:
         space, norm = iterate._rays.space, iterate.residual_norm
         residual = iterate.residual.reshape(-1, *space.shape)
-        if view_step > 1:
-            residual = residual[..., ::view_step, :]
         scale = space.spread(ratio(1, norm).flatten(), residual)  # keeps the squares in range
 
         def measure(views: Tensor) -> Tensor:
@@ -107,5 +105,5 @@ class Periodogram:
             distances = torch.linalg.vector_norm(curves.sub_(self.white), dim=-1)
             return torch.stack([distances * varies, varies]).sum(-1, dtype=torch.float64)
 
-        total, views = space.sum_over_views(measure, residual).reshape(2, *norm.shape)
+        total, views = space.sum_over_views(measure, residual, view_step).reshape(2, *norm.shape)
         return torch.where((views > 0) | (norm == 0), ratio(total, views), math.inf)
