@@ -16,7 +16,7 @@ from torchrecon.solvers.probes import Probes
 from torchrecon.solvers.result import Interrupted, Result
 from torchrecon.solvers.run import PlainRun, Problem, Run, run_to, unflatten
 from torchrecon.solvers.system import System
-from torchrecon.solvers.transforms import carries_derivatives, untracked
+from torchrecon.solvers.transforms import carries_derivatives, is_mapped, is_transformed, untracked
 from torchrecon.solvers.watch import Watch
 from torchrecon.stopping import Consensus, Hutchinson, Iterate, MonotoneError, StoppingRule
 
@@ -75,12 +75,7 @@ class Solver(nn.Module):
         callback: Callable[[Iterate], object] | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(A, LinearOperator):
-            raise TypeError(
-                f"A must be a torchrecon operator, got {type(A).__name__}: "
-                f"use Projector, MatrixOperator or a subclass of LinearOperator"
-            )
-        self.A, self.mask = A, mask
+        self.A, self.mask = checked_operator(A), mask
         self.stop = Consensus() if stop is _Default.RULE else stop
         self.max_iterations = (
             self._default_max_iterations if max_iterations is None else max_iterations
@@ -91,9 +86,10 @@ class Solver(nn.Module):
     def _build(self) -> None:
         """Check the settings and make what depends on `_structure`. It ends each `__init__`."""
         self._check_settings()
-        self._system = self._new_system(
-            None if self.mask is None else ray_mask(self.mask, self.A.range_shape)
-        )
+        with torch.inference_mode(False):
+            self._system = self._new_system(
+                None if self.mask is None else ray_mask(self.mask, self.A.range_shape)
+            )
 
     def _new_system(self, mask: Tensor | None) -> System:
         return System(self.A, mask)
@@ -140,6 +136,11 @@ class Solver(nn.Module):
     @property
     def _is_linear(self) -> bool:
         return False
+
+    @property
+    def _can_go_on(self) -> bool:
+        """Whether there are iterates past `max_iterations`."""
+        return True
 
     def _iterates(self, problem: Problem, samples: int) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield (x, residual) for k = 0, 1, … The first `samples` are data and the rest probes.
@@ -208,18 +209,17 @@ class Solver(nn.Module):
         return self._solve(b, x0)
 
     def _solve(self, b: Tensor, x0: Tensor | None) -> Result:
+        if is_transformed() and any(map(is_mapped, [*self.parameters(), *self.buffers()])):
+            raise ValueError(
+                "vmap can run a solve over b and x0, but not over the solver's parameters: "
+                "loop over them, or map torchrecon.nn.Unrolled, which has a fixed depth"
+            )
         self._check_settings()
         batch = batch_shape("b", b, self.A.range_shape)
         # Norms need float64, which only the CPU and CUDA are sure to have.
         home = b.device if b.is_cuda else torch.device("cpu")
         data = b.to(home, torch.promote_types(b.dtype, torch.float32))
-        if x0 is not None:
-            if not broadcasts_to(batch_shape("x0", x0, self.A.domain_shape), batch):
-                raise ValueError(
-                    f"x0 has shape {tuple(x0.shape)}, which does not fit b's batch shape {batch}: "
-                    f"give one image, or one for each sample"
-                )
-            x0 = x0.to(data).expand(*batch, *self.A.domain_shape)
+        x0 = expanded_start(self.A, x0, batch, data)
 
         with full_precision(data):
             result, last = untracked(self._frozen()._search, data, x0)
@@ -270,11 +270,34 @@ class Solver(nn.Module):
             if not torch.equal(kept.k, chosen):  # the rule went back to an iterate that is gone
                 kept, spent = run_to(lambda k: self._start(problem, k, self._estimator), chosen)
                 projections += spent
-            if unmet := int((~watch.stop.done).sum()):
+            if self._can_go_on and (unmet := int((~watch.stop.done).sum())):
                 warnings.warn(
                     f"{name} was not met within max_iterations={self.max_iterations} for {unmet} "
                     f"of {chosen.numel()} sample(s), so the best iterate up to there is returned: "
                     f"raise max_iterations, or choose another rule",
-                    stacklevel=5,
+                    stacklevel=6,
                 )
         return watch.result(kept, projections, "max_iterations")
+
+
+def checked_operator(A: Any) -> LinearOperator:
+    if not isinstance(A, LinearOperator):
+        raise TypeError(
+            f"A must be a torchrecon operator, got {type(A).__name__}: "
+            f"use Projector, MatrixOperator or a subclass of LinearOperator"
+        )
+    return A
+
+
+def expanded_start(
+    A: LinearOperator, x0: Tensor | None, batch: tuple[int, ...], like: Tensor
+) -> Tensor | None:
+    """Return one first image for each sample, or None if none was given."""
+    if x0 is None:
+        return None
+    if not broadcasts_to(batch_shape("x0", x0, A.domain_shape), batch):
+        raise ValueError(
+            f"x0 has shape {tuple(x0.shape)}, which does not fit b's batch shape {batch}: "
+            f"give one image, or one for each sample"
+        )
+    return x0.to(like).expand(*batch, *A.domain_shape)

@@ -12,7 +12,9 @@ from torchrecon.solvers import weights
 from torchrecon.solvers.krylov import Recurrence, spectral_radius
 from torchrecon.solvers.stationary import Correction, Stationary, StationaryOptions
 from torchrecon.solvers.system import System
+from torchrecon.solvers.transforms import derivatives_are_on, is_tracked, plain_like
 from torchrecon.stopping import Hutchinson
+from torchrecon.stopping.iterate import Rays
 
 
 class WeightedBackProjector(LinearOperator):
@@ -25,6 +27,9 @@ class WeightedBackProjector(LinearOperator):
     def __init__(self, system: System, weigh: weights.Weigh, normalise: bool = False) -> None:
         super().__init__(system.A.range_shape, system.A.domain_shape)
         self.A, self._system, self._weigh, self._normalise = system.A, system, weigh, normalise
+        self._looked_up = _LookedUp(
+            system, WeightedBackProjector(system, weigh) if normalise else None
+        )
 
     def project(self, residual: Tensor) -> Tensor:
         D, M = self._factors(residual)
@@ -35,7 +40,12 @@ class WeightedBackProjector(LinearOperator):
         return M * self.A(D * image)
 
     def _factors(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        if self._is_trainable() and torch.is_grad_enabled():
+        like = plain_like(like)
+        if torch.compiler.is_compiling() and self._is_trainable():
+            space = self.A._space(data=True)
+            used = self._looked_up(like.new_ones(space.shape))
+            return self._weigh(self.A, Rays(space, used, space.size))
+        if self._is_trainable() and derivatives_are_on():
             D, M = self._weigh(self.A, self._system.rays(like))
         else:
             D, M = self.diagonals(like)
@@ -44,7 +54,7 @@ class WeightedBackProjector(LinearOperator):
     def _is_trainable(self) -> bool:
         given = self._weigh
         learned = isinstance(given, weights.Given) and (
-            given.D.requires_grad or given.M.requires_grad
+            bool(given._parameters) or is_tracked(given.D) or is_tracked(given.M)
         )
         return learned or self.A._is_trainable()
 
@@ -64,6 +74,25 @@ class WeightedBackProjector(LinearOperator):
         # Ones are near a projector's leading eigenvector, and noise has a share of any other's.
         noise = Hutchinson(distribution="gaussian")._draw(rays.space, like)
         return spectral_radius(H, (1 + noise) * ratio(1, M.sqrt())) or 1.0
+
+
+class _LookedUp(LinearOperator):
+    """Clears the rays that are not in use, and divides by the spectral radius of `K` if given.
+
+    That is how a graph which learns the weights gets the two values that it cannot compute.
+    """
+
+    _immutable = True
+
+    def __init__(self, system: System, K: WeightedBackProjector | None) -> None:
+        super().__init__(system.A.range_shape, system.A.range_shape)
+        self._system, self._K = system, K
+
+    def project(self, data: Tensor) -> Tensor:
+        return data * self._system.rays(data).used / (self._K.radius(data) if self._K else 1)
+
+    def backproject(self, data: Tensor) -> Tensor:
+        return self.project(data)
 
 
 def relaxed(relaxation: float | Tensor | None, K: LinearOperator, vector: Tensor) -> Tensor:

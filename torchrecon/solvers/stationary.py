@@ -18,7 +18,7 @@ from torchrecon.solvers.krylov import Recurrence
 from torchrecon.solvers.polynomial import LEAST_CAPACITY, Polynomial
 from torchrecon.solvers.probes import Probes, StoredTrace, Trace, TraceCurve
 from torchrecon.solvers.run import Problem, Run
-from torchrecon.solvers.transforms import has_tangent, is_transformed
+from torchrecon.solvers.transforms import as_constants, is_tracked, is_transformed, plain_like
 from torchrecon.stopping import Hutchinson
 
 # A run this short is over before fast-forward gains anything.
@@ -84,7 +84,8 @@ class Stationary(Solver):
         self.fast_forward, self.memory_budget = fast_forward, memory_budget
 
     def _build(self) -> None:
-        self._limits = _checked_bounds(self.bounds, self.A.domain_shape)
+        with torch.inference_mode(False):
+            self._limits = _checked_bounds(self.bounds, self.A.domain_shape)
         super()._build()
 
     def _check_settings(self) -> None:
@@ -162,9 +163,7 @@ class Stationary(Solver):
 
     def _learns(self) -> bool:
         held = [self.relaxation, *(self._limits or ())]
-        return super()._learns() or any(
-            isinstance(t, Tensor) and (t.requires_grad or has_tangent(t)) for t in held
-        )
+        return super()._learns() or any(isinstance(t, Tensor) and is_tracked(t) for t in held)
 
     def _frozen(self) -> Self:
         if not isinstance(self.relaxation, Tensor):
@@ -250,7 +249,9 @@ class Stationary(Solver):
         b, x0 = problem.b, problem.x0
         if not self._capacity(b, 0):
             return super()._with_derivatives(x, k, last, problem)
-        H, transposed = self._recurrence(b, True), self._recurrence(b, False, transposed=True)
+        with as_constants():
+            like = plain_like(b)
+            H, transposed = self._recurrence(like, True), self._recurrence(like, False, True)
         polynomial = Polynomial(H, transposed, int(self.memory_budget))
         if x0 is None:
             return x + polynomial.derivatives(b, k), 0

@@ -1,13 +1,13 @@
 """An operator with its mask, and everything derived from the two that is worth keeping."""
 
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchrecon.operators import LinearOperator
+from torchrecon.solvers.transforms import as_constants, plain_like
 from torchrecon.stopping import Hutchinson
 from torchrecon.stopping.iterate import Rays
 
@@ -15,13 +15,6 @@ _Value = TypeVar("_Value")
 
 # A sum of weights below this fraction of the largest is what rounding leaves of a near miss.
 _NEAR_MISS = {torch.float32: 1e-6, torch.float64: 1e-11}
-
-
-@contextmanager
-def _as_constants() -> Iterator[None]:
-    """Make tensors that any later call can use, whatever mode this one is in."""
-    with torch.inference_mode(False), torch.no_grad():
-        yield
 
 
 def above_rounding(A: LinearOperator, sums: Tensor, data: bool) -> Tensor:
@@ -55,7 +48,7 @@ class System:
             self._sources, self._values = sources, {}  # holding the tensors keeps their ids unique
         values, key = self._values, (name, like.dtype, like.device)
         if key not in values:
-            with _as_constants():
+            with as_constants():
                 values[key] = compute()
         return values[key]
 
@@ -71,7 +64,7 @@ class System:
         """
         if self.A._immutable:
             return
-        with _as_constants():
+        with as_constants():
             now = self.A(self._irregular_image(like))
         before, space = self.derived("fingerprint", like, lambda: now), self.A._space(data=True)
         if space.norm(now - before) > 8 * torch.finfo(like.dtype).eps * space.norm(now):
@@ -80,7 +73,7 @@ class System:
             self.derived("fingerprint", like, lambda: now)
 
     def rays(self, like: Tensor) -> Rays:
-        return self.derived("rays", like, lambda: self._find_rays(like))
+        return self.derived("rays", like, lambda: self._find_rays(plain_like(like)))
 
     def _find_rays(self, like: Tensor) -> Rays:
         space = self.A._space(data=True)

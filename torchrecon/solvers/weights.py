@@ -16,6 +16,7 @@ from torchrecon._space import ratio
 from torchrecon.operators import LinearOperator
 from torchrecon.operators.backends.cpu.rows import Rows
 from torchrecon.solvers.system import above_rounding
+from torchrecon.solvers.transforms import is_tracked
 from torchrecon.stopping.iterate import Rays
 
 Weigh = Callable[[LinearOperator, Rays], tuple[Tensor, Tensor]]
@@ -27,9 +28,13 @@ def landweber(A: LinearOperator, rays: Rays) -> tuple[Tensor, Tensor]:
 
 def sirt(A: LinearOperator, rays: Rays) -> tuple[Tensor, Tensor]:
     magnitudes = A._magnitudes()
+    if A._is_trainable() and not magnitudes._is_trainable():
+        for part in magnitudes.modules():  # made from parameters, so they may carry tangents
+            part._parameters.update(part._buffers)  # type: ignore[arg-type]
     row_sums = magnitudes(rays.used.new_ones(A.domain_shape)) * rays.used
     column_sums = magnitudes.T(rays.used)
-    if not A._immutable and (((row_sums <= 0) & (rays.used > 0)).any() or (column_sums < 0).any()):
+    can_check = not (A._immutable or torch.compiler.is_compiling())
+    if can_check and (((row_sums <= 0) & (rays.used > 0)).any() or (column_sums < 0).any()):
         raise ValueError(
             f"SIRT's weights are sums of entries, and {type(A).__name__} has negative entries: "
             f"use Landweber or CGLS, or Simultaneous with weights of your own"
@@ -62,6 +67,11 @@ def _inverse(per_ray: NDArray[np.float64], rays: Rays) -> Tensor:
 
 
 def rows_of(A: LinearOperator, method: str) -> Rows:
+    if any(map(is_tracked, A._tensors())):
+        raise ValueError(
+            f"{method}'s weights have no gradient for the operator's parameters: "
+            f"detach them, or use SIRT, Landweber or CGLS"
+        )
     rows = A._rows()
     if rows is None:
         raise ValueError(
