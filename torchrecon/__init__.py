@@ -1,5 +1,8 @@
 """Differentiable CT reconstruction in PyTorch that knows when to stop."""
 
+import importlib
+from types import ModuleType
+
 from torchrecon.geometry import ConeBeam, FanBeam, ParallelBeam, VectorBeam, Volume
 from torchrecon.operators import (
     LinearOperator,
@@ -75,3 +78,13 @@ __all__ = [
     "from_tomosipo",
     "noise_std_from_counts",
 ]
+
+
+# Imported on first use, since some of them load matplotlib and the file readers.
+_SUBPACKAGES = ("distributed", "io", "nn", "plot", "simulate")
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in _SUBPACKAGES:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,16 @@
+"""Learned reconstruction, on the same steps and rules as the solvers. See docs/deep-learning.md."""
+
+from torchrecon.nn._consistency import DataConsistency
+from torchrecon.nn._iteration import Iteration
+from torchrecon.nn._losses import gcv_loss, upre_loss
+from torchrecon.nn._primal_dual import LearnedPrimalDual
+from torchrecon.nn._unrolled import Unrolled
+
+__all__ = [
+    "DataConsistency",
+    "Iteration",
+    "LearnedPrimalDual",
+    "Unrolled",
+    "gcv_loss",
+    "upre_loss",
+]

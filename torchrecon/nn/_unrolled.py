@@ -1,0 +1,86 @@
+"""A classical step and a learned one, in turn."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchrecon.nn._iteration import checked_state, image_of
+from torchrecon.nn._network import Network, in_own_precision
+from torchrecon.operators import LinearOperator
+from torchrecon.solvers.stationary import Stationary
+
+
+class Unrolled(Network):
+    """x ← Rₖ(x + ωₖ (solver.step(x, b) − x)), `depth` times, with Rₖ and ωₖ learned.
+
+    Calling it runs all layers, and `solve` lets a rule pick the depth.
+
+    Args:
+        solver: A solver with `step`, such as `SIRT(A)`. Its mask and bounds hold in every layer.
+        regulariser: A module from images of shape (batch, 1, *A.domain_shape) to better ones,
+            or a list with one for each layer. None learns the relaxations ωₖ alone.
+        depth: The number of layers.
+        shared: True gives all layers one R and one ω. False gives each its own copy.
+        start: A function from b to the first image, such as `functools.partial(fbp, A)`.
+        checkpoint: Whether to recompute each layer in the backward pass, and so store less.
+    """
+
+    def __init__(
+        self,
+        solver: Stationary,
+        regulariser: nn.Module | Sequence[nn.Module] | None,
+        depth: int,
+        *,
+        shared: bool = False,
+        start: Callable[[Tensor], Tensor] | None = None,
+        checkpoint: bool = False,
+    ) -> None:
+        super().__init__(depth, start, checkpoint)
+        if not isinstance(solver, Stationary):
+            raise TypeError(
+                f"solver must have a step, as torchrecon.SIRT(A) has, got {type(solver).__name__}"
+            )
+        count = 1 if shared else self.depth
+        self.solver, self.shared = solver, shared
+        self.relaxation = nn.Parameter(torch.ones(count))
+        self.regularisers = nn.ModuleList(_one_for_each(regulariser, count, solver.A))
+
+    @property
+    def A(self) -> LinearOperator:  # type: ignore[override]
+        return self.solver.A
+
+    @property
+    def mask(self) -> Tensor | None:  # type: ignore[override]
+        return self.solver._system.mask
+
+    def _advance(self, k: int, state: Any, b: Tensor) -> Tensor:
+        x, layer = state, 0 if self.shared else k
+        x = x + self.relaxation[layer].to(x) * (self.solver.step(x, b) - x)
+        regulariser = self.regularisers[layer]
+        images = in_own_precision(regulariser, x.reshape(-1, 1, *self.A.domain_shape))
+        images = image_of(checked_state("the regulariser", regulariser(images), images.shape))
+        return self.solver._clamp(images.reshape(x.shape).to(x), None)
+
+    def extra_repr(self) -> str:
+        return f"depth={self.depth}, shared={self.shared}"
+
+
+def _one_for_each(regulariser: Any, count: int, A: LinearOperator) -> list[nn.Module]:
+    if isinstance(regulariser, list | tuple | nn.ModuleList):
+        if len(regulariser) != count:
+            raise ValueError(
+                f"got a list of {len(regulariser)} regulariser(s) where {count} are needed: "
+                f"one for each layer, or one in all if they are shared"
+            )
+        return list(regulariser)
+    if regulariser is None:
+        regulariser = nn.Identity()
+    if not isinstance(regulariser, nn.Module):
+        raise TypeError(
+            f"regulariser must be a torch.nn.Module, got {type(regulariser).__name__}: "
+            f"wrap it in one, or use torchrecon.nn.Iteration, which takes any function"
+        )
+    return [regulariser, *(copy.deepcopy(regulariser, {id(A): A}) for _ in range(count - 1))]
