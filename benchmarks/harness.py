@@ -111,9 +111,10 @@ class Suite:
             case[name] = {"seconds": median, "quartiles": [low, high], "ratio": ratio}
             case[name] |= {"peak_mib": memory, "note": contender.note}
             held = "" if memory is None else f"{memory:7.0f} MiB"
+            held += f"  {contender.note}"
             spread = f"({1e3 * low:.4g} to {1e3 * high:.4g})"
             print(
-                f"  {name:30}{1e3 * median:10.2f} ms {spread:24}{ratio:8.2f}x {held}  {contender.note}",
+                f"  {name:30}{1e3 * median:10.2f} ms {spread:24}{ratio:8.2f}x {held}",
                 flush=True,
             )
         return case

@@ -70,9 +70,8 @@ def error_panel(panel: Axes, title: str, result: tr.Result) -> None:
     print(title)
     for name, choice in result.choices.items():
         mark(panel, k, error, int(choice), name)
-        print(
-            f"  {name:12} k = {int(choice):6}, error {at(k, error, int(choice)) / error.min():.3f} x the least"
-        )
+        excess = at(k, error, int(choice)) / error.min()
+        print(f"  {name:12} k = {int(choice):6}, error {excess:.3f} x the least")
     panel.set(title=title, xlabel="k", ylabel="relative error", ylim=(0, min(3 * error.min(), 1)))
     panel.legend(loc="upper right", fontsize=8)
 
@@ -173,9 +172,8 @@ def examples_5_and_6(case: Problem) -> Figure:
         panel.legend()
         for k in (10, case.limit // 10):
             values = [at(result.history.k, result.history.trace[:, 0], k) for result in results]
-            print(
-                f"{space} probes at k = {k}: {np.mean(values):.0f} ± {np.std(values, ddof=1):.0f}, exact {exact[k]:.0f}"
-            )
+            spread = f"{np.mean(values):.0f} ± {np.std(values, ddof=1):.0f}"
+            print(f"{space} probes at k = {k}: {spread}, exact {exact[k]:.0f}")
 
     k, square = results[0].history.k, results[0].history.residual_norm[:, 0] ** 2
     stops.semilogx(k, square, "r", lw=3, label="‖r‖²")

@@ -39,7 +39,7 @@ def watch_all_rules(solver: tr.SIRT, b: Tensor, clean: Tensor, truth: Tensor) ->
 
 
 def draw(panel: Axes, result: tr.Result) -> None:
-    """Draw the error and each rule's risk, each scaled to run from 0 at its least to 1 at k = 20."""
+    """Draw the error and each rule's risk, each scaled from 0 at its least to 1 at k = 20."""
     k, scores = result.history.k[1:], result.history.scores
     for name in ("Oracle", "UPRE", "GCV", "NCP"):
         score = scores[name][1:, 0].log() if name != "UPRE" else scores[name][1:, 0]

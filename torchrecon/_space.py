@@ -10,6 +10,10 @@ from torch import Tensor
 # Pieces of this many elements keep their temporaries in the CPU's cache.
 _PIECE = 2**17
 
+Measure = Callable[[Tensor], Tensor]
+# Fills a shape from the random stream with a given number.
+Sampler = Callable[[tuple[int, ...], int], Tensor]
+
 
 @dataclass(frozen=True)
 class Space:
@@ -39,16 +43,22 @@ class Space:
         """Combine maxima taken over the part of each sample that is held here."""
         return partial
 
-    def draw(self, count: int, sample: Callable[[tuple[int, ...]], Tensor]) -> Tensor:
-        """Return `count` random samples, from a function that fills a shape."""
-        return sample((count, *self.shape))
+    def draw(self, count: int, sample: Sampler) -> Tensor:
+        """Return `count` random samples. Each slice of 3D ones is a random stream of its own."""
+        if len(self.shape) != 3:
+            return sample((count, *self.shape), 0)
+        return torch.stack([sample((count, *self.shape[1:]), i) for i in range(self.shape[0])], 1)
 
-    def sum_over_views(self, measure: Callable[[Tensor], Tensor], data: Tensor) -> Tensor:
-        """Return the sum of `measure` over groups of whole views. `data` has one batch axis."""
+    def sum_over_views(self, measure: Measure, data: Tensor, step: int = 1) -> Tensor:
+        """Sum `measure` over groups of whole views, taking every `step`-th, for a flat batch."""
+        return self.sum_over_lines(measure, data if step == 1 else data[..., ::step, :])
+
+    def sum_over_lines(self, measure: Measure, data: Tensor) -> Tensor:
+        """Do the same for a measure that needs only the detector's rows to be whole."""
         if len(self.shape) == 1 or not data.is_cpu:
-            return measure(data)
+            return self.total(measure(data))
         views = max(1, 4 * _PIECE * data.shape[-2] // max(data.numel(), 1))
-        return torch.stack([measure(group) for group in data.split(views, dim=-2)]).sum(0)
+        return self.total(torch.stack([measure(part) for part in data.split(views, -2)]).sum(0))
 
     def dot(self, a: Tensor, b: Tensor, weight: Tensor | None = None) -> Tensor:
         """Return Σ a·weight·b for each pair of samples, in float64."""

@@ -5,6 +5,7 @@ import math
 import sys
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,10 +15,12 @@ import torch
 from tqdm import tqdm
 
 from torchrecon import io
-from torchrecon.cli import _solving
+from torchrecon.cli import _ranks, _solving
 from torchrecon.cli._console import INTERRUPTED, check_picture_path, save_picture, say
 from torchrecon.cli._options import POSITIVE, scan_options, taken_by
 from torchrecon.cli._solving import Outcome, Settings, slices_that_fit, solve
+from torchrecon.distributed import ShardedProjector
+from torchrecon.distributed._team import Team
 from torchrecon.io._memory import available_memory
 from torchrecon.io._write import VolumeWriter, check_volume_path, volume_writer
 
@@ -61,10 +64,24 @@ class _Job:
 @scan_options
 @click.option("--device", default="cpu", show_default=True, metavar="NAME", help="Or cuda, cuda:1…")
 @click.option("--memory", type=POSITIVE, metavar="GIB", help="[default: 70 % of what is free]")
+@click.option(
+    "--timeout",
+    type=POSITIVE,
+    default=1800,
+    show_default=True,
+    metavar="SECONDS",
+    help="Under torchrun, how long a rank waits for the others.",
+)
 @click.option("--json", "as_json", is_flag=True, help="Print a summary as one JSON object.")
 @click.option("-q", "--quiet", is_flag=True, help="Show only warnings and errors.")
 def reconstruct(
-    output: Path, report: Path | None, force: bool, as_json: bool, quiet: bool, **options: Any
+    output: Path,
+    report: Path | None,
+    force: bool,
+    timeout: float,
+    as_json: bool,
+    quiet: bool,
+    **options: Any,
 ) -> None:
     """Reconstruct the scan INPUT, and stop by itself.
 
@@ -72,20 +89,31 @@ def reconstruct(
     pattern. Flags supply or override what it says.
     """
     started = time.perf_counter()
-    tell = (lambda *lines: None) if quiet else say
     settings = _settings(options, compare=report is not None, progress=not quiet)
-    _check_destinations(output, report, force, options)
-    with io.open_scan(**taken_by(io.open_scan, options)) as file:
+    with ExitStack() as stack:
+        team = stack.enter_context(_ranks.joined(settings.device, timeout))
+        writes = team is None or team.rank == 0
+        tell = say if writes and not quiet else lambda *lines: None
+        if writes:
+            _check_destinations(output, report, force, options)
+        file = stack.enter_context(io.open_scan(**taken_by(io.open_scan, options)))
         tell(*file.notes)
         plan = io.plan_scan(file, **taken_by(io.plan_scan, options))
         tell(*plan.notes)
-        at_once = slices_that_fit(plan, settings)
-        with volume_writer(output, plan.shape, plan.voxel_size, _unit(plan), force) as writer:
-            job = _Job(plan, settings, writer, tell, _describe(plan, settings, options))
-            if at_once == plan.slices:
-                _solve_whole(job)
-            else:
-                _solve_slabs(job, at_once)
+        if team is not None and not writes:
+            _solve_share(plan, replace(settings, progress=False), team, None)
+            return
+        at_once = slices_that_fit(plan, settings) if team is None else plan.slices
+        writer = volume_writer(output, plan.shape, plan.voxel_size, _unit(plan), force)
+        job = _Job(
+            plan, settings, stack.enter_context(writer), tell, _describe(plan, settings, options)
+        )
+        if team is not None:
+            _solve_share(plan, settings, team, job)
+        elif at_once == plan.slices:
+            _solve_whole(job)
+        else:
+            _solve_slabs(job, at_once)
     tell(f"wrote {output}, {' x '.join(map(str, plan.shape))}")
     if report is not None and job.draw is not None:
         save_picture(job.draw(), report, force)
@@ -99,8 +127,13 @@ def reconstruct(
 
 def _settings(options: dict[str, Any], compare: bool, progress: bool) -> Settings:
     given = options["memory"]
-    memory = int(given * 2**30 if given else _MEMORY_SHARE * available_memory())
-    flags: dict[str, Any] = taken_by(Settings, options) | {"memory": memory}
+    memory = int(
+        given * 2**30 if given else _MEMORY_SHARE * available_memory() / _ranks.processes_here()
+    )
+    flags: dict[str, Any] = taken_by(Settings, options) | {
+        "memory": memory,
+        "device": _ranks.own_device(options["device"]),
+    }
     settings = Settings(**flags, compare=compare, progress=progress)
     if not given and torch.device(settings.device).type == "cuda":
         free, _ = torch.cuda.mem_get_info(settings.device)
@@ -152,6 +185,23 @@ def _solve_whole(job: _Job) -> None:
     _record(job, outcome)
     job.writer.write(0, job.plan.crop(outcome.x))
     job.draw = lambda: _draw(job, outcome)
+
+
+def _solve_share(plan: io.Plan, settings: Settings, team: Team, job: _Job | None) -> None:
+    """Do one rank's part. Rank 0 has the job, and writes for all."""
+    with _ranks.guarding(team, job.writer.path if job else None):
+        A = ShardedProjector(*plan.geometry())
+        _solving.check_share(A, settings)
+        problem = _ranks.load_share(plan, A, team)
+        masked = int(team.reduce(torch.tensor(_masked(problem))))
+        outcome = solve(problem, settings, A)
+        if job is not None:
+            _count_masked(job, masked)
+            _record(job, outcome)
+            job.draw = lambda: _draw(job, outcome, f", showing the first of {team.size} shares")
+        for first, slices in _ranks.slices_on_first(plan.crop(outcome.x), plan, A, team):
+            assert job is not None
+            job.writer.write(first, slices)
 
 
 def _solve_slabs(job: _Job, at_once: int) -> None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 import torchrecon as tr
+from torchrecon.distributed import ShardedProjector
 from torchrecon.io import Plan, Problem
 from torchrecon.io._memory import size_text
 
@@ -29,6 +30,7 @@ NOISE_RULES = {
     "monotone-error": tr.MonotoneError,
 }
 DEFAULT_RULE = "consensus"
+_ROW_NORM_METHODS = ("cimmino", "cav", "drop", "kaczmarz")
 
 # The float32 (images, sinograms) that a solve holds at its peak, apart from fast-forward's basis.
 _USUAL_PEAK = (12, 16)
@@ -91,14 +93,17 @@ class Outcome:
         return self.result.projections if self.result else 1
 
 
-def solve(problem: Problem, settings: Settings) -> Outcome:
-    """Solve on the chosen device. Ctrl-C gives the best image so far, with that as its reason."""
+def solve(problem: Problem, settings: Settings, shared: ShardedProjector | None = None) -> Outcome:
+    """Solve on the chosen device. Ctrl-C gives the best image so far, with that as its reason.
+
+    With `shared`, the problem is this rank's share of that operator's.
+    """
     A, b = tr.Projector(problem.volume, problem.scan), problem.b.to(settings.device)
     if settings.method == "fbp":
         x = tr.fbp(A, b)
         return Outcome(A, problem, x.clamp(min=0) if settings.nonnegative else x)
     try:
-        result = _solver(A, problem.mask, settings).solve(b)
+        result = _solver(shared or A, problem.mask, settings).solve(b)
     except tr.Interrupted as interruption:
         result = interruption.result
     return Outcome(A, problem, result.x, result)
@@ -124,12 +129,28 @@ def slices_that_fit(plan: Plan, settings: Settings) -> int:
     )
 
 
+def check_share(A: ShardedProjector, settings: Settings) -> None:
+    if settings.method == "fbp" and not A.shards_slices:
+        raise ValueError("ranks share the views of this scan, which fbp cannot: run one process")
+    needed = _working_memory(settings.method, A.domain_shape, A.range_shape)
+    if needed > settings.memory:
+        raise ValueError(
+            f"one rank's share needs {size_text(needed)} of memory, and "
+            f"{size_text(settings.memory)} is allowed: add machines, use --bin or raise --memory"
+        )
+
+
 def _working_memory(method: str, image: tuple[int, ...], sinogram: tuple[int, ...]) -> int:
     images, sinograms = _PEAKS.get(method, _USUAL_PEAK)
     return 4 * (images * math.prod(image) + sinograms * math.prod(sinogram))
 
 
-def _solver(A: tr.Projector, mask: Tensor | None, settings: Settings) -> Any:
+def _solver(A: tr.LinearOperator, mask: Tensor | None, settings: Settings) -> Any:
+    if settings.method in _ROW_NORM_METHODS:
+        # A ray that clips a corner has a tiny norm, and dividing by it blows up its noise.
+        lengths = A(torch.ones(A.domain_shape, device=settings.device)).cpu()
+        long = lengths > A._space(data=True).largest(lengths.max()) / max(A.domain_shape[-2:])
+        mask = long if mask is None else mask & long
     options: dict[str, Any] = {"mask": mask, "progress": settings.progress}
     if settings.max_iterations is not None:
         options["max_iterations"] = settings.max_iterations
@@ -137,7 +158,8 @@ def _solver(A: tr.Projector, mask: Tensor | None, settings: Settings) -> Any:
         options["stop"] = _rule(settings.stop, settings.noise_std)
     if settings.method != "cgls":
         spare = settings.memory - _working_memory(settings.method, A.domain_shape, A.range_shape)
-        options["memory_budget"] = max(spare, 1)
+        least = -A._space(data=True).largest(torch.tensor(-spare))  # ranks must restart together
+        options["memory_budget"] = max(int(least), 1)
         options["bounds"] = (0, None) if settings.nonnegative else None
     solver = METHODS[settings.method](A, **options)
     if settings.compare:

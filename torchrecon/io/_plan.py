@@ -39,6 +39,11 @@ class Problem:
     volume: Volume
     scan: Scan
 
+    @staticmethod
+    def _of(b: Tensor, measured: Tensor, volume: Volume, scan: Scan) -> "Problem":
+        mask = None if measured.all() else measured.reshape(scan.sinogram_shape)
+        return Problem(b.reshape(scan.sinogram_shape), mask, volume, scan)
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -117,8 +122,11 @@ class Plan:
         slices = row_range(slices, self.slices)
         if len(slices) < self.slices and self.file.source_origin is not None:
             raise ValueError("a cone beam couples its slices: load all, or plan for fewer rows")
-        volume, scan = self.geometry(len(slices))
-        shape = (len(slices), *scan.sinogram_shape[-2:])
+        return Problem._of(*self._prepare(slices), *self.geometry(len(slices)))
+
+    def _prepare(self, slices: range) -> tuple[Tensor, Tensor]:
+        """Return the line integrals, and which were measured, as (slices, views, columns)."""
+        shape = (len(slices), self.file.shape[1], self.file.shape[2] // self.binning)
         require_memory(6 * math.prod(shape), f"preparing {shape} values", "use --rows or --bin")
         b, mask = np.empty(shape, np.float32), np.empty(shape, bool)
         step = max(_BLOCK_VALUES // math.prod(self.file.shape[1:]), 1)
@@ -129,8 +137,7 @@ class Plan:
             _correct.fill_gaps(b[block])
             if self.remove_stripes:
                 _correct.remove_stripes(b[block])
-        data, valid = (torch.from_numpy(a).reshape(scan.sinogram_shape) for a in (b, mask))
-        return Problem(data, None if valid.all() else valid, volume, scan)
+        return torch.from_numpy(b), torch.from_numpy(mask)
 
     def crop(self, x: Tensor) -> Tensor:
         """Cut a solution down to `size`, and to the slices that were asked for."""

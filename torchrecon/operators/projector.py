@@ -103,7 +103,10 @@ class Projector(LinearOperator):
         return Rows.of_rays(GridRays(self.volume, self.scan.to_vectors()))
 
     def _views(self, first: int, step: int) -> "Projector":
-        scan = self.scan.to_vectors()._select_views(slice(first, None, step))
+        return self._with_views(slice(first, None, step))
+
+    def _with_views(self, views: slice) -> "Projector":
+        scan = self.scan.to_vectors()._select_views(views)
         part = Projector(self.volume, scan, self.backend)
         part._borrowed = self._borrowed
         return part

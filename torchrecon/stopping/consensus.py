@@ -134,7 +134,7 @@ class _Correlation:
             by_row = (views[..., 1:] * views[..., :-1]).sum(-1)
             return by_row.reshape(len(views), -1).double().sum(1)
 
-        return self._space.sum_over_views(measure, data).reshape(scale.shape)
+        return self._space.sum_over_lines(measure, data).reshape(scale.shape)
 
 
 def _look_like_projections(rays: Rays, b: Tensor) -> Tensor:

@@ -8,6 +8,9 @@ from torch import Tensor
 from torchrecon._checks import one_of, whole_number
 from torchrecon._space import Space
 
+# Keeps the streams of nearby seeds apart.
+_STREAM_DISTANCE = 0x9E3779B1
+
 
 @dataclass(frozen=True)
 class Hutchinson:
@@ -38,9 +41,9 @@ class Hutchinson:
 
     def _draw(self, space: Space, like: Tensor) -> Tensor:
         """Return probes of unit variance, the same for every dtype and device."""
-        generator = torch.Generator().manual_seed(int(self.seed))
 
-        def sample(shape: tuple[int, ...]) -> Tensor:
+        def sample(shape: tuple[int, ...], stream: int) -> Tensor:
+            generator = torch.Generator().manual_seed(int(self.seed) + stream * _STREAM_DISTANCE)
             if self.distribution == "gaussian":
                 return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
             bits = torch.randint(2, shape, generator=generator, dtype=torch.int8, device="cpu")

@@ -1,0 +1,71 @@
+"""`torchrun -m torchrecon reconstruct`, and what happens when a rank is lost."""
+
+import json
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from tests.distributed.launch import free_port, on_loopback
+from tests.helpers import relative_error
+from tests.io.scans import COUNTS, ball_scan, write_exchange
+from torchrecon.cli import main
+
+CONE = "--angles 0:352:8 --pixel-size 0.1 --source-origin 20 --origin-detector 10"
+
+
+@pytest.fixture(autouse=True)
+def scans(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    random = np.random.default_rng(0)
+    counts = random.poisson(COUNTS)
+    counts[7, 4, 30] = 0  # a dead pixel in one rank's share only
+    write_exchange("scan.h5", counts)
+    cone = ball_scan(np.arange(0, 360, 8.0), 64, 5, cone=(200, 100))
+    np.save("cone.npy", cone + random.normal(0, 0.05, cone.shape))
+
+
+@pytest.mark.parametrize("scan", ["scan.h5 --rows 1:6 --stop gcv", f"cone.npy {CONE} --stop ncp"])
+def test_torchrun_writes_what_one_process_writes(scan):
+    line = f"reconstruct {scan} --json"
+    alone = json.loads(CliRunner().invoke(main, f"{line} -o alone.npy").stdout)
+    launch = (
+        f"-m torch.distributed.run --nproc-per-node 2 --master-port {free_port()} -m torchrecon"
+    )
+    command = [sys.executable, *f"{launch} {line} -o shared.npy".split()]
+    shared = json.loads(subprocess.check_output(command, env=on_loopback()))
+    for key in ("iterations", "reason", "center", "masked"):
+        assert shared[key] == alone[key]
+    assert relative_error(np.load("shared.npy"), np.load("alone.npy")) < 1e-4
+
+
+@pytest.mark.parametrize(("lost", "how"), [(0, "SIGKILL"), (1, "SIGSTOP")])
+def test_a_lost_rank_ends_the_job_and_leaves_no_file(lost, how, tmp_path):
+    output = tmp_path / "output"
+    output.mkdir()
+    line = "-m torchrecon reconstruct scan.h5 --nonnegative --stop none --max-iterations 9999999"
+    command = [sys.executable, *line.split(), "--timeout", "12", "-o", output / "x.tif"]
+    job = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    ranks = [
+        subprocess.Popen(
+            command, env=on_loopback(**job, RANK=rank), stderr=subprocess.PIPE, text=True
+        )
+        for rank in "01"
+    ]
+    try:
+        said = ""
+        while "iteration" not in said and ranks[0].poll() is None:
+            said += ranks[0].stderr.read(1)
+        assert len(list(output.iterdir())) == 1  # the draft
+        ranks[lost].send_signal(getattr(signal, how))
+        message = ranks[1 - lost].communicate(timeout=120)[1]
+    finally:
+        for rank in ranks:
+            rank.kill()
+            rank.wait()
+    assert ranks[1 - lost].returncode != 0
+    assert "lost contact with another rank" in message
+    assert not list(output.iterdir())
