@@ -5,16 +5,17 @@ from bisect import bisect_right
 import torch
 from torch import Tensor
 
-from torchrecon._space import ratio
 from torchrecon.stopping.base import StoppingRule
 from torchrecon.stopping.choice import WIDE_FACTOR, Choice, Minimum
 from torchrecon.stopping.iterate import Iterate, Rays
 from torchrecon.stopping.ncp import NCP, has_periodogram
 from torchrecon.stopping.rules import GCV
+from torchrecon.stopping.texture import Texture
 
-# The fitted constants. Quality changes little from 1.1 to 1.3, and from 0.25 to 0.5.
-_FIRST_PRICE = 1.2
+# The fitted constants. Quality changes little with a first price from 1.3 to 1.5.
+_FIRST_PRICE = 1.35
 _WHITENESS_POWER = 0.5
+_LEAST_EVENNESS = 0.7  # outliers are uneven too, and must not keep the run going
 
 # The price is for objects that the grid resolves, whose projections vary smoothly. Other data,
 # such as those of a random matrix, keep GCV's.
@@ -29,16 +30,17 @@ _ROUNDINGS = 100
 
 
 class Consensus(StoppingRule):
-    """Stop on the joint evidence of cross-validation, the residual's whiteness and the grid.
+    """Stop on the joint evidence of cross-validation, the residual's texture and the grid.
 
     It needs no noise level. GCV goes on while each new degree of freedom lowers the residual r by
     more than a fixed price. Consensus multiplies that price by
 
-        p = 1.2 √(1 − ρ) / (1 − t/n)
+        p = 1.35 √(1 − ρ) e / (1 − t/n)
 
-    for the trace t, n voxels, and the correlation ρ of r between neighbouring detector columns.
-    So it minimises ‖r‖ exp ∫ p dt / (m − t). In a solver `GCV` and `NCP` run beside it, and its
-    minimum is final once GCV has stopped too, or at four times its k.
+    for the trace t, n voxels, the correlation ρ of r between neighbouring detector columns, and
+    the evenness e of r over the rays. So it minimises ‖r‖ exp ∫ p dt / (m − t). In a solver `GCV`
+    and `NCP` run beside it, and its minimum is final once GCV has stopped too, or at four times
+    its k.
 
     Args:
         patience: As for `StoppingRule`.
@@ -82,7 +84,7 @@ class _Risk:
     """
 
     def __init__(self, first: Iterate, is_priced: Tensor | None) -> None:
-        self._is_priced, self._correlation = is_priced, _Correlation(first._rays)
+        self._is_priced, self._texture = is_priced, Texture(first._rays)
         self._exact = _ROUNDINGS * torch.finfo(first.residual.dtype).eps * first.residual_norm
         self._ks: list[int] = []
         self._points: list[Tensor] = []
@@ -91,12 +93,7 @@ class _Risk:
         assert iterate.trace is not None
         trace, norm = iterate.trace.clamp(min=0), iterate.residual_norm
         log_freedom = (iterate.m - trace).clamp(min=_LEAST_FREEDOM).log()
-        unfitted = (1 - trace / iterate.n).clamp(min=_LEAST_UNFITTED_SHARE)
-        whiteness = 1 - self._correlation(iterate.residual, norm)
-        price = _FIRST_PRICE * whiteness**_WHITENESS_POWER / unfitted
-        if self._is_priced is not None:
-            price = torch.where(self._is_priced, price, 1)
-
+        price = self._price(iterate, trace)
         fee = torch.zeros_like(price)
         if self._ks:
             old_log_freedom, old_price, old_fee = self._point_before(iterate.k)
@@ -106,6 +103,13 @@ class _Risk:
             self._points.append(torch.stack([log_freedom, price, fee]))
         return torch.where(norm <= self._exact, 0, norm * fee.exp())
 
+    def _price(self, iterate: Iterate, trace: Tensor) -> Tensor:
+        correlation, evenness = self._texture(iterate.residual, iterate.residual_norm)
+        like_noise = (1 - correlation) ** _WHITENESS_POWER * evenness.clamp(min=_LEAST_EVENNESS)
+        unfitted = (1 - trace / iterate.n).clamp(min=_LEAST_UNFITTED_SHARE)
+        price = _FIRST_PRICE * like_noise / unfitted
+        return price if self._is_priced is None else torch.where(self._is_priced, price, 1)
+
     def _point_before(self, k: int | Tensor) -> Tensor:
         if isinstance(k, int):
             return self._points[bisect_right(self._ks, k) - 1]
@@ -114,33 +118,11 @@ class _Risk:
         return points.gather(0, place.expand_as(points[:1]))[0]
 
 
-class _Correlation:
-    """Measures the correlation between neighbouring detector columns, of data with mean zero."""
-
-    def __init__(self, rays: Rays) -> None:
-        self._space = rays.space
-        pairs = self._products(rays.used, rays.used.new_ones(()))
-        self._rays_per_pair = ratio(rays.count, pairs)
-
-    def __call__(self, data: Tensor, norm: Tensor) -> Tensor:
-        return (self._products(data, ratio(1, norm)) * self._rays_per_pair).clamp(-1, 1)
-
-    def _products(self, data: Tensor, scale: Tensor) -> Tensor:
-        data = data.reshape(-1, *self._space.shape)
-        factor = self._space.spread(scale.flatten(), data)
-
-        def measure(views: Tensor) -> Tensor:
-            views = views * factor  # keeps the products in range
-            by_row = (views[..., 1:] * views[..., :-1]).sum(-1)
-            return by_row.reshape(len(views), -1).double().sum(1)
-
-        return self._space.sum_over_lines(measure, data).reshape(scale.shape)
-
-
 def _look_like_projections(rays: Rays, b: Tensor) -> Tensor:
     mean = rays.space.spread(rays.space.dot(b, rays.used) / rays.count, b)
     centred = torch.addcmul(b, mean, rays.used, value=-1)
-    return _Correlation(rays)(centred, rays.space.norm(centred)) > _LEAST_DATA_CORRELATION
+    correlation, _ = Texture(rays)(centred, rays.space.norm(centred))
+    return correlation > _LEAST_DATA_CORRELATION
 
 
 class _SecondedMinimum(Minimum):
