@@ -13,11 +13,24 @@ from torchrecon.operators.backends.cpu.grid import (
     step_length,
     track,
 )
-from torchrecon.operators.backends.cpu.layout import Array, aligned_zeros
-from torchrecon.operators.backends.cpu.simd import WIDTH, add_to, inlined, kernel, load, zeros
+from torchrecon.operators.backends.cpu.layout import Array, aligned_zeros, transpose_blocks
+from torchrecon.operators.backends.cpu.simd import (
+    LANES,
+    WIDTH,
+    add_to,
+    convert,
+    inlined,
+    kernel,
+    load,
+    ramp,
+    read,
+    split,
+    store,
+    zeros,
+)
 
 # The planes that all rays cross before any moves on, so that they stay in the cache.
-_BAND_BYTES = 2**19
+_BAND_BYTES = 2**20
 _THINNEST_BAND = 64
 
 
@@ -34,6 +47,16 @@ def _add_pair(array: Array, at: int, stride: int, weight: float, value: Array) -
     add_to(array, at + stride, far)
 
 
+@inlined
+def _tabulate(start: float, slope: float, count: int, cells: Array, weights: Array) -> None:
+    """Split start + slope·(0, 1, …) into cells and weights, in a vector loop of its own."""
+    steps = ramp(np.float64, LANES) * slope
+    for at in range(0, count, WIDTH):
+        index, fraction = split(steps + (start + at * slope))
+        store(cells, at, index)
+        store(weights, at, convert(fraction, weights))
+
+
 @kernel
 def _trace(
     volume: Array, strides: tuple[int, ...], sinogram: Array, geometry: Geometry,
@@ -43,7 +66,9 @@ def _trace(
     rows, all_views, columns, _ = sinogram.shape
     side, other = side_axes(axis)
     across, beside, above = strides[axis], strides[side], strides[other]
-    is_2d = strides[0] == 0
+    is_2d, room = strides[0] == 0, planes[1] - planes[0] + WIDTH
+    us, vs = np.empty(room, np.int32), np.empty(room, np.int32)
+    u_weights, v_weights = np.empty(room, volume.dtype), np.empty(room, volume.dtype)
     for view in views:
         for i in range(rows):
             for j in range(columns):
@@ -55,31 +80,30 @@ def _trace(
                 q0, dq, first, stop = track(geometry, point, direction, axis, other, first, stop)
                 if first >= stop:
                     continue
+                _tabulate(p0 + first * dp, dp, stop - first, us, u_weights)
+                if not is_2d:
+                    _tabulate(q0 + first * dq, dq, stop - first, vs, v_weights)
                 length = step_length(geometry, direction, axis)
                 pixel = ((i * all_views + view) * columns + j) * len(lanes)
                 value = load(sinogram, pixel, lanes) * length if adjoint else zeros(volume, lanes)
-                p, q, plane = p0 + first * dp, q0 + first * dq, (first + 1) * across
-                for _ in range(first, stop):
-                    u = int(p)
-                    at = plane + u * beside
+                spare = zeros(volume, lanes)  # two sums take turns, to hide an addition's latency
+                for k in range(stop - first):
+                    at, u = (first + k + 1) * across + read(us, k) * beside, read(u_weights, k)
                     if is_2d and adjoint:
-                        _add_pair(volume, at, beside, p - u, value)
+                        _add_pair(volume, at, beside, u, value)
                     elif is_2d:
-                        value += _pair(volume, at, beside, p - u, lanes)
+                        value, spare = spare, value + _pair(volume, at, beside, u, lanes)
+                    elif adjoint:
+                        at, upper = at + read(vs, k) * above, value * read(v_weights, k)
+                        _add_pair(volume, at, beside, u, value - upper)
+                        _add_pair(volume, at + above, beside, u, upper)
                     else:
-                        v = int(q)
-                        at += v * above
-                        if adjoint:
-                            upper = value * (q - v)
-                            _add_pair(volume, at, beside, p - u, value - upper)
-                            _add_pair(volume, at + above, beside, p - u, upper)
-                        else:
-                            lower = _pair(volume, at, beside, p - u, lanes)
-                            upper = _pair(volume, at + above, beside, p - u, lanes)
-                            value += lower + (upper - lower) * (q - v)
-                    p, q, plane = p + dp, q + dq, plane + across
+                        at += read(vs, k) * above
+                        lower = _pair(volume, at, beside, u, lanes)
+                        upper = _pair(volume, at + above, beside, u, lanes)
+                        value += lower + (upper - lower) * read(v_weights, k)
                 if not adjoint:
-                    add_to(sinogram, pixel, value * length)
+                    add_to(sinogram, pixel, (value + spare) * length)
 
 
 @kernel
@@ -107,18 +131,17 @@ class AnyRays:
             start = tile.stop
 
     def _apply_to_tile(self, volumes: Array, sinograms: Array, adjoint: bool, width: int) -> None:
-        rays, count = self._rays, len(volumes)
+        rays = self._rays
         is_2d = len(rays.volume.shape) == 2
         # A border of zeros stands in for bounds tests. Odd sizes spread rows over the cache.
         slices, rows, columns = ((size + 3) | 1 for size in rays.shape)
         volume = aligned_zeros((1 if is_2d else slices, rows, columns, width), volumes.dtype)
-        inside = volume[0 if is_2d else 1 :, 1:, 1:][tuple(map(slice, (*rays.shape, count)))]
         strides = (0 if is_2d else rows * columns * width, columns * width, width)
         sinogram = aligned_zeros((*rays.data_shape, width), volumes.dtype)
-        if adjoint:
-            sinogram[..., :count] = np.moveaxis(sinograms, 0, -1)
-        else:
-            inside[...] = np.moveaxis(volumes, 0, -1)
+        z, y = np.indices(rays.shape[:2]).reshape(2, -1) + 1
+        in_volume = (volumes, volume, z * strides[0] + y * strides[1] + strides[2])
+        in_sinogram = (sinograms, sinogram, np.arange(0, sinogram.size, sinogram[0, 0].size))
+        _interleave(*(in_sinogram if adjoint else in_volume), undo=False)
 
         def trace(task: tuple[int, tuple[int, int], Array]) -> None:
             axis, (first, stop), views = task
@@ -138,7 +161,15 @@ class AnyRays:
                 tasks = [(axis, (0, size), views[slice(*span)]) for span in shares]
             threads.run(trace, tasks, workers)
 
-        if adjoint:
-            volumes[...] = np.moveaxis(inside, -1, 0)
-        else:
-            sinograms[...] = np.moveaxis(sinogram[..., :count], -1, 0)
+        _interleave(*(in_volume if adjoint else in_sinogram), undo=True)
+
+
+def _interleave(samples: Array, tile: Array, line_starts: Array, undo: bool) -> None:
+    """Copy the samples into the innermost axis of `tile`, line by line, or back out of it."""
+    count, length = len(samples), samples.shape[-1]
+    plain = (samples.reshape(-1), np.arange(len(line_starts)) * length, samples[0].size)
+    packed = (tile.reshape(-1), line_starts, tile.shape[-1])
+    if undo:
+        transpose_blocks(*packed, *plain, length, count, False)
+    else:
+        transpose_blocks(*plain, *packed, count, length, False)

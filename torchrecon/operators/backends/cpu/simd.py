@@ -126,7 +126,7 @@ def read(typing: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def ramp(typing: Any, like: Any, lanes: Any) -> Any:
-    """Return 0, 1, 2, … in the array's element type."""
+    """Return 0, 1, 2, … in the element type of an array, or in a NumPy type."""
     vector = Vector(like.dtype, len(lanes))
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
