@@ -7,6 +7,7 @@ from torch import nn
 import torchrecon as tr
 from tests.helpers import Counted, dense, random, relative_error, small_scan, unmatched
 from torchrecon.nn import DataConsistency
+from torchrecon.nn._resolvent import _op
 
 A = small_scan(8, 6)
 CONE = tr.Projector(
@@ -91,6 +92,12 @@ def test_samples_are_independent_and_broadcast():
 def test_an_unfinished_solve_warns():
     with pytest.warns(UserWarning, match="reached max_iterations=2 with a relative residual"):
         DataConsistency(A, max_iterations=2)(Z, B)
+
+
+def test_opcheck():
+    inputs = [tensor.clone().requires_grad_() for tensor in (Z, 1000 * WEIGHTS)]
+    checks = torch.library.opcheck(_op, (*inputs, A._handle, True, B[0] < 1, 1e-14, 100))
+    assert set(checks.values()) == {"SUCCESS"}
 
 
 LEARNED = tr.MatrixOperator(nn.Parameter(dense(A)), (8, 8), (6, 12))

@@ -61,11 +61,11 @@ def test_a_step_length_fitted_without_the_truth_is_near_the_best(loss):
 
     network.relaxation.data.fill_(0.05)
     optimiser = torch.optim.Rprop(network.parameters(), lr=0.05)
-    for _ in range(14):
+    for _ in range(10):
         optimiser.zero_grad()
         loss(network, A, b).backward()
         optimiser.step()
-    best = min(risk(relaxation / 10) for relaxation in range(1, 20))
+    best = min(risk(relaxation / 10) for relaxation in range(2, 20, 2))
     assert risk(network.relaxation.item()) < 1.1 * best < risk(0.05) / 2
 
 

@@ -6,6 +6,7 @@ import io
 import multiprocessing
 import pickle
 import socket
+import sys
 import warnings
 import weakref
 from concurrent.futures import ThreadPoolExecutor
@@ -470,6 +471,7 @@ def parameter_gradients(model, b):
 
 
 def train_on_one_rank(rank, folder):
+    torch.set_num_threads(1)
     store = torch.distributed.FileStore(str(folder / "store"), 2)
     torch.distributed.init_process_group("gloo", store=store, rank=rank, world_size=2)
     gradients = {
@@ -481,10 +483,12 @@ def train_on_one_rank(rank, folder):
 
 
 @pytest.mark.skipif(not torch.distributed.is_available(), reason="this torch has no gloo")
+@pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
 def test_two_ranks_give_the_gradient_of_one_process(tmp_path, monkeypatch):
-    if "lo" in dict(socket.if_nameindex()).values():
-        monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
-    torch.multiprocessing.spawn(train_on_one_rank, (tmp_path,), nprocs=2)
     expected = {name: parameter_gradients(make(), B) for name, make in TRAINABLE.items()}
+    for name in {"lo", "lo0"} & {name for _, name in socket.if_nameindex()}:
+        monkeypatch.setenv("GLOO_SOCKET_IFNAME", name)
+    start = "fork" if sys.platform == "linux" else "spawn"  # a fork need not import torch again
+    torch.multiprocessing.start_processes(train_on_one_rank, (tmp_path,), 2, start_method=start)
     for rank in range(2):
         torch.testing.assert_close(torch.load(tmp_path / f"{rank}.pt"), expected)

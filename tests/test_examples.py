@@ -1,0 +1,29 @@
+"""Each example runs at a tiny size, and shows there what it is meant to show."""
+
+import runpy
+from pathlib import Path
+
+import pytest
+import torch
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def run(name, **sizes):
+    with torch.random.fork_rng([]):
+        return runpy.run_path(str(EXAMPLES / f"{name}.py"))["main"](**sizes)
+
+
+def test_a_little_training_beats_fbp_and_sirt(tmp_path):
+    picture = tmp_path / "unrolled.png"
+    scores = run("train_unrolled", size=16, views=6, steps=40, phantoms=32, picture=picture)
+    assert scores["Unrolled"] > max(scores["FBP"], scores["SIRT"]) + 1
+    assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("name", ["plug_and_play", "astra_loop"])
+def test_a_rule_stops_near_the_best_iterate(name):
+    if name == "astra_loop":
+        pytest.importorskip("astra")
+    stopped, best, unstopped = run(name, size=32, views=40, noise=0.15, limit=120)
+    assert stopped < 1.05 * best < unstopped / 1.1
