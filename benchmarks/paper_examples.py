@@ -145,7 +145,7 @@ def example_4(case: Problem) -> Figure:
     errors, numbers = top.subplots(1, 2)
     result = case.run(case.oracle(), tr.NCP(patience=NEVER))
     error_panel(errors, f"Example 4: {case.name}", result)
-    stop, history = int(result.choices["NCP"]), result.history
+    stop, history = int(result.choices["NCP"]) % (case.limit + 1), result.history
     mark(numbers, history.k[1:], history.scores["NCP"][1:, 0], stop, "NCP", curve=True)
     numbers.set(title="The NCP number", xlabel="k", xscale="log", yscale="log")
     panels = bottom.subplots(1, 4, subplot_kw={"projection": "3d"})

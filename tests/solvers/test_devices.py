@@ -59,7 +59,18 @@ def test_a_whole_solve_makes_nothing_on_the_default_device(solver, operator):
 class HostReads(TorchFunctionMode):
     """Counts the calls that make the host wait for a device."""
 
-    READS = "item tolist __bool__ __int__ __float__ __index__ cpu numpy nonzero equal".split()
+    READS = [
+        "item",
+        "tolist",
+        "__bool__",
+        "__int__",
+        "__float__",
+        "__index__",
+        "cpu",
+        "numpy",
+        "nonzero",
+        "equal",
+    ]
     count = 0
 
     def __torch_function__(self, function, types, args=(), kwargs=None):

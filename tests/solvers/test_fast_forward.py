@@ -188,7 +188,9 @@ def test_the_same_gradients(operator, dtype, method):
     ).requires_grad_()
     x0 = (0.01 * random(24, 24, dtype=dtype)).requires_grad_()
     options = (
-        {"stop": tr.Discrepancy([0.1, 0.4])} if method is tr.SIRT else {"stop": None, "max_iterations": 40}
+        {"stop": tr.Discrepancy([0.1, 0.4])}
+        if method is tr.SIRT
+        else {"stop": None, "max_iterations": 40}
     )
     fast, plain = both(A, b, x0, method, **options)
     assert torch.equal(fast.iterations, plain.iterations)
@@ -225,3 +227,9 @@ def test_the_graph_does_not_grow_with_k():
 def test_it_steps_aside(options):
     result = tr.SIRT(A, stop=None, max_iterations=50, **options).solve(noisy_data(A)[0])
     assert result.history.k.tolist() == list(range(51))
+
+
+def test_zero_data_end_early():
+    result = tr.SIRT(A, stop=tr.GCV()).solve(torch.zeros(A.range_shape))
+    assert (result.iterations, result.reason) == (0, "GCV")
+    assert result.projections < 40

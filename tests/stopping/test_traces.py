@@ -4,7 +4,16 @@ import pytest
 import torch
 
 import torchrecon as tr
-from tests.helpers import approx, dense, noisy_data, random, sharp, sirt_matrix, small_scan, unmatched
+from tests.helpers import (
+    approx,
+    dense,
+    noisy_data,
+    random,
+    sharp,
+    sirt_matrix,
+    small_scan,
+    unmatched,
+)
 
 
 class EveryDirection(tr.Hutchinson):

@@ -277,11 +277,17 @@ def _record(job: _Job, outcome: Outcome) -> None:
         "projections": outcome.projections,
         "estimated_noise_std": noise if noise is not None and math.isfinite(noise) else None,
         "choices": {name: int(k) for name, k in result.choices.items()} if result else {},
+        "rules_disagree": bool(result and result.rules_disagree),
     }
     if outcome.reason == "interrupted":
         say(f"Interrupted: keeping the best image so far, from iteration {outcome.iterations}.")
     else:
         job.say(_verdict(job.settings, outcome))
+        if result is not None and result.rules_disagree:
+            choices = (
+                f"{name} {k if k >= 0 else 'later'}" for name, k in job.summary["choices"].items()
+            )
+            job.say(f"the rules disagree widely ({', '.join(choices)}): look at the image")
 
 
 def _verdict(settings: Settings, outcome: Outcome) -> str:

@@ -11,12 +11,12 @@ from torch import Tensor
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.dropout import _DropoutNd
 
+from torchrecon._modes import carries_derivatives
 from torchrecon.nn._tangent import nudge_size, respond
 from torchrecon.operators import LinearOperator
 from torchrecon.solvers.base import Options, Solver
 from torchrecon.solvers.probes import Probes
 from torchrecon.solvers.run import PlainRun, Problem, Run, unflatten
-from torchrecon.solvers.transforms import carries_derivatives
 from torchrecon.stopping import Hutchinson
 
 State = Tensor | tuple[Tensor, ...]
@@ -30,7 +30,7 @@ class _WholeProblem(Problem):
 
 
 class Iteration(Solver):
-    """Repeats a step of your own until a rule stops it. It takes the keywords of `Solver`.
+    """Repeats a step of your own until a rule stops it. docs/solvers.md lists its keywords.
 
     The trace is the divergence of b → A xₖ, from a tangent run through `start` and `step`.
 

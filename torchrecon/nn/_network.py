@@ -8,12 +8,12 @@ import torch.utils.checkpoint
 from torch import Tensor, nn
 
 from torchrecon._checks import batch_shape, whole_number
+from torchrecon._modes import is_transformed
 from torchrecon.nn._checkpoints import Versioned
 from torchrecon.nn._iteration import Iteration, State, checked_start, first_state, image_of
 from torchrecon.operators import LinearOperator
 from torchrecon.solvers.base import Options, expanded_start
 from torchrecon.solvers.result import Result
-from torchrecon.solvers.transforms import is_transformed
 
 
 class Network(Versioned):
@@ -63,7 +63,7 @@ class Network(Versioned):
         return image_of(state).to(b.dtype)
 
     def solve(self, b: Tensor, x0: Tensor | None = None, **options: Unpack[Options]) -> Result:
-        """Let a rule pick the depth for each sample. It takes the keywords of `Solver`.
+        """Let a rule pick the depth for each sample. docs/solvers.md lists its keywords.
 
         `max_iterations` is the depth by default. With shared weights it may be more.
         """

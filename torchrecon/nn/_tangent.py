@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
 
-from torchrecon.solvers.transforms import in_forward_mode, is_transformed
+from torchrecon._modes import in_forward_mode, is_transformed
 from torchrecon.stopping.iterate import Rays
 
 # Far above the rounding of float32, and below the noise of a scan.

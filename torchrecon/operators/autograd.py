@@ -11,14 +11,14 @@ from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
+
+from torchrecon._modes import has_values, is_traced, is_tracked
 
 if TYPE_CHECKING:
     from torchrecon.operators.base import LinearOperator
 
 _operators: "WeakValueDictionary[int, LinearOperator]" = WeakValueDictionary()
 _numbers = itertools.count()
-_PLAIN = (Tensor, torch.nn.Parameter)
 
 
 def register(operator: "LinearOperator") -> Tensor:
@@ -35,16 +35,11 @@ def find(handle: Tensor) -> "LinearOperator":
     return operator
 
 
-def has_values(x: Tensor) -> bool:
-    """Whether code may branch on what the tensor holds, which no tracer or transform allows."""
-    return type(x) in _PLAIN and not (x.is_meta or torch._C._are_functorch_transforms_active())
-
-
 def apply(operator: "LinearOperator", x: Tensor, adjoint: bool) -> Tensor:
     """Apply the operator, or its transpose, to a tensor with one leading batch axis."""
     if torch.compiler.is_compiling():
         return _as_op(operator, x, adjoint)
-    if has_values(x) and not x.requires_grad and forward_ad.unpack_dual(x).tangent is None:
+    if has_values(x) and not is_tracked(x):
         with torch.no_grad():  # on small problems a Function costs as much as the projection
             return _Linear.forward(x, operator, adjoint)
     return _Linear.apply(x, operator, adjoint)
@@ -89,8 +84,7 @@ register_linear(linear_map)
 class _Linear(torch.autograd.Function):
     @staticmethod
     def forward(x: Tensor, operator: "LinearOperator", adjoint: bool) -> Tensor:
-        # A tracer's tensor has no values, and nor has one batched by `is_grads_batched`.
-        if type(x) not in _PLAIN or torch._C._functorch.is_legacy_batchedtensor(x):
+        if is_traced(x):
             return _as_op(operator, x, adjoint)
         if x.is_meta:
             return x.new_empty(len(x), *operator._shapes(adjoint)[1])

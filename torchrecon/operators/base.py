@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchrecon._checks import batch_shape, shape_tuple
+from torchrecon._modes import is_tracked
 from torchrecon._space import Space
 from torchrecon.operators import autograd
 
@@ -97,7 +98,7 @@ class LinearOperator(nn.Module):
     def _is_trainable(self) -> bool:
         if self._immutable:
             return False
-        return bool(list(self.parameters())) or any(t.requires_grad for t in self._tensors())
+        return bool(list(self.parameters())) or any(map(is_tracked, self._tensors()))
 
     def _space(self, data: bool) -> Space:
         """Return how to sum over, and draw from, the data or the images."""

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchrecon._checks import all_finite
+from torchrecon._modes import is_tracked
 from torchrecon.operators.backends.cpu.rows import Rows
 from torchrecon.operators.base import LinearOperator
 
@@ -71,7 +72,7 @@ class MatrixOperator(LinearOperator):
         return factors[3] if adjoint else factors[2]
 
     def _is_trainable(self) -> bool:
-        return "matrix" in self._parameters or (self._is_dense and self.matrix.requires_grad)
+        return "matrix" in self._parameters or (self._is_dense and is_tracked(self.matrix))
 
     def _magnitudes(self) -> LinearOperator:
         return MatrixOperator(self.matrix.abs(), self.domain_shape, self.range_shape)

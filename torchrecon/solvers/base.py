@@ -4,19 +4,21 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from enum import Enum
+from functools import partial
 from typing import Any, Self, TypedDict
 
 import torch
 from torch import Tensor, nn
 
 from torchrecon._checks import all_finite, batch_shape, broadcasts_to, ray_mask, whole_number
+from torchrecon._modes import carries_derivatives, is_mapped, is_transformed
 from torchrecon.operators import LinearOperator
 from torchrecon.operators.base import full_precision
 from torchrecon.solvers.probes import Probes
 from torchrecon.solvers.result import Interrupted, Result
 from torchrecon.solvers.run import PlainRun, Problem, Run, run_to, unflatten
 from torchrecon.solvers.system import System
-from torchrecon.solvers.transforms import carries_derivatives, is_mapped, is_transformed, untracked
+from torchrecon.solvers.transforms import untracked
 from torchrecon.solvers.watch import Watch
 from torchrecon.stopping import Consensus, Hutchinson, Iterate, MonotoneError, StoppingRule
 
@@ -161,12 +163,17 @@ class Solver(nn.Module):
 
     def _start(self, problem: Problem, limit: int, estimator: Hutchinson | None) -> Run:
         b, x0, samples, probes = problem.b, problem.x0, len(problem.b), 0
-        trace = None
+        trace: Callable[[Tensor, Tensor], Tensor] | None = None
         if estimator is not None:
             in_data = estimator.space == "data"
             drawn = Probes.draw(estimator, self.A._space(in_data), self._weight(b, in_data))
-            probes, trace = estimator.probes, drawn.trace
-            w = drawn.vectors if self._is_linear else drawn.vectors.repeat_interleave(samples, 0)
+            probes, trace, w = estimator.probes, drawn.trace, drawn.vectors
+            if not self._is_linear:
+                # Tangents of the data's own size keep their products with it in float32's range.
+                size = drawn.space.norm(b) / problem.rays.count**0.5
+                size = torch.where(size > 0, size, 1)
+                w = (w[:, None] * drawn.space.spread(size, w)).flatten(0, 1)
+                trace = partial(drawn.trace, size=size)
             b = torch.cat([b, w if in_data else b.new_zeros(len(w), *b.shape[1:])])
             if x0 is not None or not in_data:
                 x0 = b.new_zeros(samples, *self.A.domain_shape) if x0 is None else x0

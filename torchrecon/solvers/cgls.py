@@ -18,7 +18,7 @@ _MOST_ELEMENTS = 2**26
 
 
 class CGLS(Solver):
-    """Minimises ‖A x − b‖ over a growing Krylov space. It takes the keywords of `Solver`.
+    """Minimises ‖A x − b‖ over a growing Krylov space. docs/solvers.md lists its keywords.
 
     Its iterates are not linear in b, so the trace is the divergence of b → A xₖ.
     """

@@ -79,7 +79,9 @@ class FastForwardRun:
 
     @property
     def will_project(self) -> bool:
-        return self._schedule.after(self.k) > self._cycle.reach
+        target = self._schedule.after(self.k)
+        lacks_trace = self._trace is not None and len(self._trace.values) <= target
+        return lacks_trace or target > self._cycle.reach
 
     def advance(self, before_forgetting: Callable[[], None]) -> None:
         target = self._schedule.after(self.k)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrecon._checks import all_finite, batch_shape, one_of
+from torchrecon._modes import has_values
 from torchrecon.geometry import VectorBeam, Volume
 from torchrecon.operators import LinearOperator, Projector, autograd
 from torchrecon.operators.backends.voxel_driven import VoxelDriven
@@ -41,7 +42,7 @@ def fbp(A: Projector, b: Tensor, filter: str = "ramp") -> Tensor:
         flat = b.reshape(-1, *A.range_shape).to(torch.promote_types(b.dtype, torch.float32))
         images = _fbp_op(flat, A._handle, list(A.domain_shape), filter, False)
         return images.reshape(*batch, *A.domain_shape).to(b.dtype)
-    if autograd.has_values(b):
+    if has_values(b):
         all_finite("b", b, "the filter would spread them over the image, so replace them")
     return _inverse(A, filter)(b)
 

@@ -42,7 +42,7 @@ class _Sweep(LinearOperator):
 class Kaczmarz(Stationary):
     """ART: x ← x + ω (bᵢ − aᵢ·x) aᵢ / ‖aᵢ‖² for each ray in order. One iteration is one sweep.
 
-    It takes the keywords of `Stationary`, with ω = 0.25 by default, and clamps after each sweep.
+    docs/solvers.md lists its keywords. It has ω = 0.25 by default, and clamps after each sweep.
     A sweep is sequential and always runs on the CPU.
     """
 

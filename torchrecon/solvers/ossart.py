@@ -22,7 +22,7 @@ class _Subset(NamedTuple):
 class OSSART(Stationary):
     """Ordered-subsets SART. One iteration takes a SIRT step, and clamps, on each subset in turn.
 
-    It takes the keywords of `Stationary`, with ω = 1 by default.
+    docs/solvers.md lists its keywords. It has ω = 1 by default.
 
     Args:
         subsets: Subset s holds the views s, s + subsets, …, or such rows of flat data.

@@ -38,12 +38,15 @@ class Probes:
             total = space.total((weight > 0).sum()).double().expand(len(vectors))
         return Probes(settings, space, vectors, weight, total)
 
-    def trace(self, x: Tensor, residual: Tensor) -> Tensor:
-        """Return the trace from iterates for each probe, or for each probe and sample."""
+    def trace(self, x: Tensor, residual: Tensor, size: Tensor | float = 1.0) -> Tensor:
+        """Return the trace from iterates for each probe, or for each probe and sample.
+
+        `size` is the factor by which the probes were scaled for each sample.
+        """
         iterates = residual if self.settings.space == "data" else x
         iterates = iterates.unflatten(0, (len(self.vectors), -1))
         overlaps = self.space.dot(self.vectors[:, None], iterates, self.weight)
-        return self.settings._combine(self.total[:, None] - overlaps)
+        return self.settings._combine(self.total[:, None] - overlaps / size)
 
 
 class TraceCurve:

@@ -6,13 +6,13 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
+from torchrecon._modes import derivatives_are_on, is_tracked, plain_like
 from torchrecon._space import ratio
 from torchrecon.operators import LinearOperator
 from torchrecon.solvers import weights
 from torchrecon.solvers.krylov import Recurrence, spectral_radius
 from torchrecon.solvers.stationary import Correction, Stationary, StationaryOptions
 from torchrecon.solvers.system import System
-from torchrecon.solvers.transforms import derivatives_are_on, is_tracked, plain_like
 from torchrecon.stopping import Hutchinson
 from torchrecon.stopping.iterate import Rays
 
@@ -148,7 +148,7 @@ class _Weighted(Stationary):
 
 
 class Simultaneous(_Weighted):
-    """The general iteration x ← x + ω D Aᵀ M (b − A x). It takes the keywords of `Stationary`.
+    """The general iteration x ← x + ω D Aᵀ M (b − A x). docs/solvers.md lists its keywords.
 
     The default ω is 1/ρ, where ρ is the estimated spectral radius of D Aᵀ M A.
 

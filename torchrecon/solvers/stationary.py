@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrecon._checks import batch_shape, fitting_tensor, positive_number
+from torchrecon._modes import as_constants, is_tracked, is_transformed, plain_like
 from torchrecon._space import ratio
 from torchrecon.operators import LinearOperator
 from torchrecon.solvers.base import Options, Solver
@@ -18,7 +19,6 @@ from torchrecon.solvers.krylov import Recurrence
 from torchrecon.solvers.polynomial import LEAST_CAPACITY, Polynomial
 from torchrecon.solvers.probes import Probes, StoredTrace, Trace, TraceCurve
 from torchrecon.solvers.run import Problem, Run
-from torchrecon.solvers.transforms import as_constants, is_tracked, is_transformed, plain_like
 from torchrecon.stopping import Hutchinson
 
 # A run this short is over before fast-forward gains anything.

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torchrecon._modes import as_constants, plain_like
 from torchrecon.operators import LinearOperator
-from torchrecon.solvers.transforms import as_constants, plain_like
 from torchrecon.stopping import Hutchinson
 from torchrecon.stopping.iterate import Rays
 

@@ -17,6 +17,9 @@ from torchrecon.stopping.choice import differ_widely
 # A residual this many times larger than the data, and than the first residuals, has diverged.
 _DIVERGED = 1e3
 
+# Iterates that cost no projection are scored this many at a time before the host asks for news.
+_UNCHECKED = 8
+
 
 def rules_by_name(rules: Sequence[StoppingRule]) -> dict[str, StoppingRule]:
     """Name each rule after its class, and a repeated one "NCP 2", "NCP 3" and so on."""
@@ -60,7 +63,8 @@ class Watch:
                 if run.k == limit:
                     for rule in self.rules.values():
                         rule._current_choice().conclude()
-                if (run.k == limit or run.will_project) and (self._is_finished() or run.k == limit):
+                is_due = run.k == limit or run.will_project or len(self._rows) % _UNCHECKED == 0
+                if is_due and (self._is_finished() or run.k == limit):
                     return
                 run.advance(before_forgetting=lambda: self.refine(run))
 

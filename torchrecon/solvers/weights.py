@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from torchrecon._checks import all_finite, fitting_tensor
+from torchrecon._modes import is_tracked
 from torchrecon._space import ratio
 from torchrecon.operators import LinearOperator
 from torchrecon.operators.backends.cpu.rows import Rows
 from torchrecon.solvers.system import above_rounding
-from torchrecon.solvers.transforms import is_tracked
 from torchrecon.stopping.iterate import Rays
 
 Weigh = Callable[[LinearOperator, Rays], tuple[Tensor, Tensor]]
@@ -28,9 +28,6 @@ def landweber(A: LinearOperator, rays: Rays) -> tuple[Tensor, Tensor]:
 
 def sirt(A: LinearOperator, rays: Rays) -> tuple[Tensor, Tensor]:
     magnitudes = A._magnitudes()
-    if A._is_trainable() and not magnitudes._is_trainable():
-        for part in magnitudes.modules():  # made from parameters, so they may carry tangents
-            part._parameters.update(part._buffers)  # type: ignore[arg-type]
     row_sums = magnitudes(rays.used.new_ones(A.domain_shape)) * rays.used
     column_sums = magnitudes.T(rays.used)
     can_check = not (A._immutable or torch.compiler.is_compiling())

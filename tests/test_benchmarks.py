@@ -1,0 +1,37 @@
+"""The benchmarks run at their quick size and leave their files. No time is asserted."""
+
+import json
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+FOLDER = Path(__file__).parents[1] / "benchmarks"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    def run_script(name, *arguments):
+        monkeypatch.syspath_prepend(FOLDER)
+        monkeypatch.setattr(sys, "argv", [name, "--quick", "--output", str(tmp_path), *arguments])
+        runpy.run_path(str(FOLDER / f"{name}.py"), run_name="__main__")
+
+    return run_script
+
+
+@pytest.mark.parametrize("name", ["projectors", "solvers", "scaling", "headline", "training"])
+def test_a_benchmark_saves_its_figures_and_a_plot(name, run, tmp_path):
+    if name == "headline":
+        pytest.importorskip("astra")
+    run(name, "--device", "cpu", "--only", "^(?!Each rule.*fast-forward)")
+    report = json.loads((tmp_path / f"{name}.json").read_text())
+    assert "torch" in report["machine"]
+    assert {next(iter(case.values()))["ratio"] for case in report["cases"].values()} == {1}
+    assert (tmp_path / f"{name}.png").stat().st_size > 5000
+
+
+@pytest.mark.parametrize(("name", "pictures"), [("paper_examples", 5), ("paper_large_scale", 2)])
+def test_the_paper_is_redrawn(name, pictures, run, tmp_path):
+    run(name)
+    assert len(list(tmp_path.glob("paper-*.png"))) == pictures
