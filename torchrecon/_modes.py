@@ -32,7 +32,7 @@ def derivatives_are_on() -> bool:
 
 def is_tracked(tensor: Tensor) -> bool:
     """Whether a derivative may be asked for, by autograd in either mode or by torch.func."""
-    if tensor.requires_grad or torch.compiler.is_compiling():
+    if tensor.requires_grad or torch.compiler.is_compiling() or tensor.layout != torch.strided:
         return tensor.requires_grad
     return _functorch.is_functorch_wrapped_tensor(tensor) or has_tangent(tensor)
 

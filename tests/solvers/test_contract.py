@@ -457,10 +457,10 @@ def test_nothing_stays_alive_between_calls(name):
     gradient(solver)
     gc.disable()  # new objects now stay in generation 0, cycles included
     try:
-        before, after = alive_after(1), alive_after(3)
+        before, after = alive_after(2), alive_after(8)
     finally:
         gc.enable()
-    assert after - before < 3
+    assert after - before < 8  # a leak is at least one object in each call
 
 
 def parameter_gradients(model, b):

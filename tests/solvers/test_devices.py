@@ -56,25 +56,17 @@ def test_a_whole_solve_makes_nothing_on_the_default_device(solver, operator):
     assert gradient.isfinite().all()
 
 
+READS = {"item", "tolist", "cpu", "numpy", "nonzero", "equal"}
+READS |= {"__bool__", "__int__", "__float__", "__index__"}
+
+
 class HostReads(TorchFunctionMode):
     """Counts the calls that make the host wait for a device."""
 
-    READS = [
-        "item",
-        "tolist",
-        "__bool__",
-        "__int__",
-        "__float__",
-        "__index__",
-        "cpu",
-        "numpy",
-        "nonzero",
-        "equal",
-    ]
     count = 0
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
-        self.count += getattr(function, "__name__", "") in self.READS
+        self.count += getattr(function, "__name__", "") in READS
         return function(*args, **kwargs or {})
 
 

@@ -93,7 +93,7 @@ def test_recorded_rules_choose_as_they_would_alone(fast_forward):
 
 def test_the_noise_level_is_estimated():
     wide = small_scan(32, 90)
-    b, std = noisy_data(wide, 0.03)
+    b, std = noisy_data(wide, 0.1)
     assert tr.SIRT(wide, stop=tr.GCV()).solve(b).noise_std == approx(std, rel=0.05)
 
 

@@ -1,5 +1,7 @@
 """The rules' formulas, written out again in NumPy, and their use in a loop of one's own."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -115,7 +117,7 @@ def test_the_noise_of_photon_counts():
     generator = torch.Generator().manual_seed(0)
     means = torch.tensor([200.0, 5000.0]).expand(20000, 2)
     counts, flats = (torch.poisson(rates, generator) for rates in (means, 2 * means))
-    assert_close = lambda a, b: torch.testing.assert_close(a, b, rtol=0.02, atol=0)  # noqa: E731
+    assert_close = partial(torch.testing.assert_close, rtol=0.02, atol=0)
     assert_close(tr.noise_std_from_counts(means[0]), counts.log().std(0))
     assert_close(tr.noise_std_from_counts(means[0], 2 * means[0]), (counts / flats).log().std(0))
     assert tr.noise_std_from_counts(np.zeros(1, ">u2")) == 1

@@ -141,7 +141,8 @@ class AnyRays:
         z, y = np.indices(rays.shape[:2]).reshape(2, -1) + 1
         in_volume = (volumes, volume, z * strides[0] + y * strides[1] + strides[2])
         in_sinogram = (sinograms, sinogram, np.arange(0, sinogram.size, sinogram[0, 0].size))
-        _interleave(*(in_sinogram if adjoint else in_volume), undo=False)
+        given, wanted = (in_sinogram, in_volume) if adjoint else (in_volume, in_sinogram)
+        _interleave(*given, undo=False)
 
         def trace(task: tuple[int, tuple[int, int], Array]) -> None:
             axis, (first, stop), views = task
@@ -161,7 +162,7 @@ class AnyRays:
                 tasks = [(axis, (0, size), views[slice(*span)]) for span in shares]
             threads.run(trace, tasks, workers)
 
-        _interleave(*(in_volume if adjoint else in_sinogram), undo=True)
+        _interleave(*wanted, undo=True)
 
 
 def _interleave(samples: Array, tile: Array, line_starts: Array, undo: bool) -> None:
