@@ -68,7 +68,7 @@ def make_geometry(kind, seed):
 
 @pytest.mark.parametrize("kind", KERNELS)
 @settings(max_examples=12)
-@given(seed=st.integers(0, 10**6), batch=st.sampled_from([1, 2, 7, 17, 38]))
+@given(seed=st.integers(0, 10**6), batch=st.sampled_from([1, 2, 7, 9, 17, 27, 38]))
 def test_kernels_match_a_slow_tracer_and_their_transpose(kind, seed, batch):
     volume, scan = make_geometry(kind, seed)
     assert type(CpuBackend(volume, scan.to_vectors())._kernels).__name__ == KERNELS[kind]
@@ -98,7 +98,7 @@ def test_single_rows_are_those_of_the_matrix(kind):
 @pytest.mark.parametrize("kind", ["parallel", "fan", "cone", "vectors 3D"])
 def test_threads_do_not_change_the_result(kind, pool, monkeypatch):
     A = tr.Projector(*make_geometry(kind, 5))
-    x = random(51, *A.domain_shape)
+    x = random(83, *A.domain_shape)
     expected = A.T(A(x))
     monkeypatch.setattr(threads, "threads_for", lambda work: 2)
     if pool == "python":
@@ -118,7 +118,7 @@ def test_nothing_behind_the_source_is_seen():
 
 CHECK_IN_NEW_PROCESS = """
 import torch, torchrecon as tr
-from torchrecon.operators.backends.cpu.parallel_kernels import gather_single
+from torchrecon.operators.backends.cpu.parallel_kernels import gather_few
 from tests.operators.test_kernels import make_geometry, joseph
 for seed in range(12):
     volume, scan = make_geometry("parallel", seed)
@@ -127,7 +127,7 @@ for seed in range(12):
     expected = torch.tensor(joseph.project(volume, scan, x.double().numpy()))
     assert (A(x) - expected).norm() <= 1e-5 * expected.norm()
     assert abs((A.T(y) * x).sum() - (expected * y).sum()) <= 1e-5 * (expected * y).sum()
-print(len(gather_single.stats.cache_misses))
+print(len(gather_few.stats.cache_misses))
 """
 
 

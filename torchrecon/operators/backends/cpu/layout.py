@@ -22,6 +22,14 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 
 
 @kernel
+def aligned_empty(size: int, like: Array) -> Array:
+    """The same for a flat array, inside a kernel."""
+    raw = np.empty(size + _CACHE_LINE // like.itemsize, like.dtype)
+    start = (_CACHE_LINE - np.intp(raw.ctypes.data) % _CACHE_LINE) // like.itemsize
+    return raw[start : start + size]
+
+
+@kernel
 def transpose_blocks(
     source: Array, starts: Array, stride: int, target: Array, target_starts: Array,
     target_stride: int, rows: int, columns: int, add: bool,

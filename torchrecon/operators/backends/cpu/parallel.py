@@ -8,12 +8,13 @@ import numpy as np
 from torchrecon.operators.backends.cpu import threads
 from torchrecon.operators.backends.cpu.grid import BEAM, COLUMN, CORNER, ROW, GridRays
 from torchrecon.operators.backends.cpu.layout import Array, aligned_zeros, transpose_blocks
-from torchrecon.operators.backends.cpu.parallel_kernels import gather_single, gather_tile
-from torchrecon.operators.backends.cpu.resample import MARGIN
+from torchrecon.operators.backends.cpu.parallel_kernels import Lines, gather_few, gather_tile
 from torchrecon.operators.backends.cpu.simd import WIDTH
 
-# From this many samples on, a partly empty tile is faster than taking them one by one.
-_LEAST_IN_TILE = {np.dtype(np.float32): 5, np.dtype(np.float64): 3}
+# From this many samples on, a partly empty tile is faster than vectors along the lines.
+_LEAST_IN_TILE = {np.dtype(np.float32): 8, np.dtype(np.float64): 3}
+# A tile of two vectors loads each weight once for both.
+_WIDEST = 2 * WIDTH
 
 
 @dataclass(frozen=True)
@@ -29,19 +30,23 @@ class _Lines:
         return self.samples.shape[1 if self.are_columns else 2]
 
     @property
-    def of_first_sample(self) -> Array:
-        return self.samples[0].T if self.are_columns else self.samples[0]
+    def strided(self) -> Lines:
+        pitch = self.samples.shape[2]
+        starts, stride = (self.indices, pitch) if self.are_columns else (self.indices * pitch, 1)
+        return self.samples.reshape(len(self.samples), -1), starts, stride, self.length
 
-    def transfer(self, span: tuple[int, int], tile: Array, origin: int, unpack: bool) -> None:
-        """Copy lines into `tile`, which is (lines, positions · WIDTH), or add them back from it."""
+    def transfer(
+        self, span: tuple[int, int], tile: Array, width: int, origin: int, unpack: bool
+    ) -> None:
+        """Copy lines into `tile`, which is (lines, positions · width), or add them back from it."""
         count, rows, columns = self.samples.shape
         indices, pitch = self.indices[slice(*span)], tile.shape[1]
         if self.are_columns:
             starts, run = np.arange(rows) * columns + indices[0], len(indices)
-            in_tile = (tile.reshape(-1), origin + np.arange(rows) * WIDTH, pitch)
+            in_tile = (tile.reshape(-1), origin + np.arange(rows) * width, pitch)
         else:
             starts, run = indices * columns, columns
-            in_tile = (tile.reshape(-1), origin + np.arange(len(indices)) * pitch, WIDTH)
+            in_tile = (tile.reshape(-1), origin + np.arange(len(indices)) * pitch, width)
         in_samples = (self.samples.reshape(-1), starts, rows * columns)
         if unpack:
             transpose_blocks(*in_tile, *in_samples, run, count, True)
@@ -71,45 +76,40 @@ class _Sweep:
         source, target, table = (
             (views, image, self.back) if adjoint else (image, views, self.forward)
         )
-        (_gather_one if len(images) == 1 else _gather_many)(source, target, table, adjoint, workers)
+        if len(images) >= _LEAST_IN_TILE[images.dtype]:
+            _gather_tile(source, target, table, adjoint, workers)
+            return
+        lines, count = (source.strided, target.strided), len(target.indices)
+        shares = threads.spans(count, -(-count // workers))
+        threads.run(lambda span: gather_few(*lines, span, table, adjoint), shares, workers)
 
 
 def _whole_vectors(count: int) -> int:
     return -(-count // WIDTH) * WIDTH
 
 
-def _gather_one(source: _Lines, target: _Lines, table: Array, adjoint: bool, workers: int) -> None:
-    dtype, lines = source.samples.dtype, len(source.indices)
-    pitch = MARGIN + source.length
-    padded = np.zeros((lines + 1, pitch), dtype)  # neighbouring lines share a margin
-    padded[:lines, MARGIN:] = source.of_first_sample[source.indices]
-    given = (padded.reshape(-1), MARGIN, pitch, lines, source.length)
-
-    def gather(span: tuple[int, int]) -> None:
-        sums = aligned_zeros((span[1] - span[0], _whole_vectors(target.length)), dtype)
-        gather_single(*given, sums, span[0], target.length, table, adjoint)
-        target.of_first_sample[target.indices[slice(*span)]] += sums[:, : target.length]
-
-    threads.run(gather, threads.shares(len(target.indices), workers), workers)
-
-
-def _gather_many(source: _Lines, target: _Lines, table: Array, adjoint: bool, workers: int) -> None:
-    dtype, lines = source.samples.dtype, len(source.indices)
+def _gather_tile(source: _Lines, target: _Lines, table: Array, adjoint: bool, workers: int) -> None:
+    dtype, lines, width = (
+        source.samples.dtype,
+        len(source.indices),
+        _whole_vectors(len(source.samples)),
+    )
     border = 2 * math.ceil(table[:, 3].max()) + 1
-    origin = border * WIDTH
+    origin, lanes = border * width, tuple(range(width))
     # An odd number of cache lines from one line to the next spreads them over the cache's sets.
-    tile = aligned_zeros((lines, ((source.length + 2 * border) | 1) * WIDTH), dtype)
-    given = (tile.reshape(-1), origin, tile.shape[1], lines, source.length)
+    pitch, room = (
+        WIDTH * (n * width // WIDTH | 1) for n in (source.length + 2 * border, target.length)
+    )
+    tile = aligned_zeros((lines, pitch), dtype)
+    given = (tile.reshape(-1), origin, pitch, lines, source.length)
 
     def pack(span: tuple[int, int]) -> None:
-        source.transfer(span, tile[slice(*span)], origin, unpack=False)
+        source.transfer(span, tile[slice(*span)], width, origin, unpack=False)
 
     def gather(span: tuple[int, int]) -> None:
-        sums = aligned_zeros(
-            (span[1] - span[0], (_whole_vectors(target.length) + 1) * WIDTH), dtype
-        )
-        gather_tile(*given, sums, span[0], target.length, table, adjoint)
-        target.transfer(span, sums, 0, unpack=True)
+        sums = aligned_zeros((span[1] - span[0], room), dtype)
+        gather_tile(*given, sums, span[0], target.length, table, adjoint, lanes)
+        target.transfer(span, sums, width, 0, unpack=True)
 
     threads.run(pack, threads.spans(lines, _whole_vectors(-(-lines // workers))), workers)
     threads.run(gather, threads.spans(len(target.indices), WIDTH), workers)
@@ -134,17 +134,16 @@ class ParallelSlices:
 
     def apply(self, volumes: Array, sinograms: Array, adjoint: bool) -> None:
         images, sinograms = (array.reshape(-1, *array.shape[2:]) for array in (volumes, sinograms))
-        count, left = len(images), len(images) % WIDTH
-        tiled = count - left if left < _LEAST_IN_TILE[images.dtype] else count
 
         def project(span: tuple[int, int], workers: int = 1) -> None:
             for sweep in self._sweeps:
                 sweep.apply(images[slice(*span)], sinograms[slice(*span)], adjoint, workers)
 
-        for jobs in (threads.spans(tiled, WIDTH), [(i, i + 1) for i in range(tiled, count)]):
-            # Threads take whole jobs while there is one for each, and share those left over.
-            workers = threads.threads_for(self._work * len(jobs))
-            whole = len(jobs) - len(jobs) % workers
-            threads.run(project, jobs[:whole], workers)
-            for job in jobs[whole:]:
-                project(job, threads.threads_for(self._work))
+        # Threads take whole tiles while there is one for each, and share the work of the rest.
+        count, workers = len(images), threads.threads_for(self._work * len(images))
+        start = count - count % (_WIDEST * workers)
+        threads.run(project, threads.spans(start, _WIDEST), workers)
+        while left := count - start:
+            size = min(left, _WIDEST if left >= WIDTH + _LEAST_IN_TILE[images.dtype] else WIDTH)
+            project((start, start + size), threads.threads_for(self._work * size))
+            start += size

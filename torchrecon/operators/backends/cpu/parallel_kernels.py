@@ -6,15 +6,14 @@ of half-width 1/|step|. So the transpose also gathers, with views and image line
 and no two threads ever write to one place.
 
 `views` holds (start, step, shear, half-width, height, slope of the hat) for each view.
-Source line s begins at origin + s·pitch, with zeros on both sides.
 """
 
 import math
 
 import numpy as np
 
-from torchrecon.operators.backends.cpu.layout import Array
-from torchrecon.operators.backends.cpu.resample import add_resampled, overlap
+from torchrecon.operators.backends.cpu.layout import Array, aligned_empty
+from torchrecon.operators.backends.cpu.resample import MARGIN, add_resampled, overlap
 from torchrecon.operators.backends.cpu.simd import (
     LANES,
     WIDTH,
@@ -33,6 +32,10 @@ from torchrecon.operators.backends.cpu.simd import (
 
 # Positions that all target lines take before any moves on, so that the source stays in the cache.
 _RUN = 16
+_SUMS_IN_CACHE = 4096
+
+# (samples as flat rows, where each line starts in a sample, its stride, its length)
+Lines = tuple[Array, Array, int, int]
 
 
 @inlined
@@ -44,30 +47,55 @@ def _hat(views: Array, source: int, target: int, adjoint: bool) -> tuple[float, 
 
 
 @kernel
-def gather_single(
-    source: Array, origin: int, pitch: int, lines: int, length: int,
-    sums: Array, first: int, count: int, views: Array, adjoint: bool,
-) -> None:  # fmt: skip
-    """Add up target lines `first`, `first` + 1, … of one sample in the rows of `sums`."""
-    flat, room = sums.reshape(-1), sums.shape[1]
-    for line in range(lines):
-        for row in range(len(sums)):
-            start, step, reach, height, _ = _hat(views, line, first + row, adjoint)
-            at, to = origin + line * pitch, row * room
-            add_resampled(source, at, length, flat, to, count, start, step, reach, height)
+def gather_few(
+    source: Lines, target: Lines, span: tuple[int, int], views: Array, adjoint: bool
+) -> None:
+    """Add to the target lines in `span`, for a few samples, with vectors along those lines."""
+    values, starts, stride, length = source
+    results, result_starts, result_stride, count = target
+    samples, pitch, room = len(values), MARGIN + length, -(-count // WIDTH) * WIDTH
+    padded = np.zeros((len(starts) + 1, samples, pitch), values.dtype)  # lines share their margins
+    for line in range(len(starts)):
+        for sample in range(samples):
+            given, into = values[sample], padded[line, sample, MARGIN:]
+            for i in range(length):
+                into[i] = read(given, starts[line] + i * stride)
+
+    group = max(1, _SUMS_IN_CACHE // (samples * room))
+    sums = aligned_empty(group * samples * room, values)
+    for first in range(span[0], span[1], group):
+        rows, sums[:] = min(group, span[1] - first), 0
+        for line in range(len(starts)):
+            for row in range(rows):
+                start, step, reach, height, _ = _hat(views, line, first + row, adjoint)
+                at, to = MARGIN + line * samples * pitch, row * samples * room
+                if samples == 1:  # compiled apart, without the loop over the samples
+                    add_resampled(padded, at, length, sums, to, count, start, step, reach, height)
+                else:
+                    add_resampled(padded, at, length, sums, to, count, start, step, reach, height,
+                                  samples, pitch, room)  # fmt: skip
+        for row in range(rows):
+            for sample in range(samples):
+                into, at = (
+                    results[sample, result_starts[first + row] :],
+                    (row * samples + sample) * room,
+                )
+                for j in range(count):
+                    into[np.uintp(j * result_stride)] += read(sums, at + j)
 
 
 @kernel
 def gather_tile(
     source: Array, origin: int, pitch: int, lines: int, length: int,
-    sums: Array, first: int, count: int, views: Array, adjoint: bool,
+    sums: Array, first: int, count: int, views: Array, adjoint: bool, lanes: tuple[int, ...],
 ) -> None:  # fmt: skip
-    """Do the same for WIDTH samples, which lie along the innermost axis of both arrays.
+    """Add up target lines `first`, `first` + 1, … in the rows of `sums`, a sample to a lane.
 
+    Source line s begins at origin + s·pitch, with zeros on both sides.
     Source lines are taken in bands of WIDTH, so that places and weights are vectors too. A hat
     wider than one cell takes several rings of two neighbours.
     """
-    rings = math.ceil(views[:, 3].max())
+    rings, width = math.ceil(views[:, 3].max()), len(lanes)
     tracks = np.empty((len(sums), 2, WIDTH))
     hats = np.empty((len(sums), 2, WIDTH), source.dtype)
     spans = np.empty((len(sums), 2), np.intp)
@@ -88,7 +116,7 @@ def gather_tile(
                 if low < high:
                     spans[row, 0], spans[row, 1] = min(spans[row, 0], low), max(spans[row, 1], high)
 
-        base = origin + band * pitch - rings * WIDTH
+        base = origin + band * pitch - rings * width
         for run in range(0, count, _RUN):
             for row in range(len(sums)):
                 low, high = max(run, spans[row, 0]), min(run + _RUN, spans[row, 1])
@@ -100,14 +128,14 @@ def gather_tile(
                         position = minimum(maximum(starts + steps * j, 0), length + 2 * rings)
                         index, fraction = split(position)
                         rise, at = convert(fraction, source) * slopes, (j - run) * WIDTH
-                        store(places, at, load(line_starts, 0, LANES) + index * WIDTH)
+                        store(places, at, load(line_starts, 0, LANES) + index * width)
                         store(weights, 2 * at, maximum(heights - rise, 0))
                         store(weights, 2 * at + WIDTH, maximum(heights - slopes + rise, 0))
                     heights -= slopes
-                    left, right = base - ring * WIDTH, base + (ring + 1) * WIDTH
+                    left, right = base - ring * width, base + (ring + 1) * width
                     for j in range(low, high):
-                        total = _weighted_sum(source, left, right, places, weights, j - run)
-                        add_to(sums, row * sums.shape[1] + j * WIDTH, total)
+                        total = _weighted_sum(source, left, right, places, weights, j - run, lanes)
+                        add_to(sums, row * sums.shape[1] + j * width, total)
 
 
 @inlined
@@ -117,11 +145,17 @@ def _two_vectors(array: Array, row: int) -> tuple[Array, Array]:
 
 @inlined
 def _weighted_sum(
-    source: Array, left: int, right: int, places: Array, weights: Array, row: int
+    source: Array,
+    left: int,
+    right: int,
+    places: Array,
+    weights: Array,
+    row: int,
+    lanes: tuple[int, ...],
 ) -> Array:
-    lefts, rights = zeros(source, LANES), zeros(source, LANES)
+    lefts, rights = zeros(source, lanes), zeros(source, lanes)
     for k in range(WIDTH):
         place, at = read(places, row * WIDTH + k), 2 * row * WIDTH + k
-        lefts += load(source, left + place, LANES) * read(weights, at)
-        rights += load(source, right + place, LANES) * read(weights, at + WIDTH)
+        lefts += load(source, left + place, lanes) * read(weights, at)
+        rights += load(source, right + place, lanes) * read(weights, at + WIDTH)
     return lefts + rights

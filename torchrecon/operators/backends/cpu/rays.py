@@ -142,7 +142,7 @@ class AnyRays:
         in_volume = (volumes, volume, z * strides[0] + y * strides[1] + strides[2])
         in_sinogram = (sinograms, sinogram, np.arange(0, sinogram.size, sinogram[0, 0].size))
         given, wanted = (in_sinogram, in_volume) if adjoint else (in_volume, in_sinogram)
-        _interleave(*given, undo=False)
+        _interleave(given, undo=False)
 
         def trace(task: tuple[int, tuple[int, int], Array]) -> None:
             axis, (first, stop), views = task
@@ -162,11 +162,12 @@ class AnyRays:
                 tasks = [(axis, (0, size), views[slice(*span)]) for span in shares]
             threads.run(trace, tasks, workers)
 
-        _interleave(*wanted, undo=True)
+        _interleave(wanted, undo=True)
 
 
-def _interleave(samples: Array, tile: Array, line_starts: Array, undo: bool) -> None:
-    """Copy the samples into the innermost axis of `tile`, line by line, or back out of it."""
+def _interleave(arrays: tuple[Array, ...], undo: bool) -> None:
+    """Copy the samples into the innermost axis of their tile, line by line, or back out of it."""
+    samples, tile, line_starts = arrays
     count, length = len(samples), samples.shape[-1]
     plain = (samples.reshape(-1), np.arange(len(line_starts)) * length, samples[0].size)
     packed = (tile.reshape(-1), line_starts, tile.shape[-1])

@@ -2,18 +2,22 @@
 
 import math
 
+import numpy as np
+
 from torchrecon.operators.backends.cpu.layout import Array
 from torchrecon.operators.backends.cpu.simd import (
     LANES,
     WIDTH,
     WINDOW,
+    fixed,
+    fraction_bits,
     inlined,
     load,
     lookup,
     maximum,
     ramp,
     read,
-    split,
+    split_fixed,
     store,
 )
 
@@ -34,43 +38,54 @@ def overlap(start: float, step: float, reach: float, length: int, count: int) ->
 
 
 @inlined
+def _whole_and_bits(value: float, bits: int) -> tuple[int, int]:
+    whole = math.floor(value)
+    return whole, int((value - whole) * (1 << bits) + 0.5)
+
+
+@inlined
 def add_resampled(
     source: Array, origin: int, length: int, target: Array, to: int, count: int,
     start: float, step: float, reach: float, height: float,
+    samples: int = 1, source_stride: int = 0, target_stride: int = 0,
 ) -> None:  # fmt: skip
     """Add Σᵢ source[origin + i] · hat((start + j·step − i) / reach) to each target[to + j].
 
     The hat falls from `height` at 0 to 0 at ±1. The target must have room for whole vectors.
+    Several samples, a stride apart, share the places and the weights.
     """
     first, stop = overlap(start, step, reach, length, count)
-    steepness = height / reach
+    slope = height / reach
     if first >= stop:
         return
     if abs(step) > _LONGEST_STEP or reach > 2:
         for j in range(first, stop):
-            position, total = start + j * step, 0.0
-            for i in range(
-                max(math.ceil(position - reach), 0), min(int(position + reach) + 1, length)
-            ):
-                total += read(source, origin + i) * max(height - abs(position - i) * steepness, 0.0)
-            target[to + j] += total
+            position = start + j * step
+            low, high = max(math.ceil(position - reach), 0), min(int(position + reach) + 1, length)
+            for sample in range(samples):
+                at, total = origin + sample * source_stride, 0.0
+                for i in range(low, high):
+                    total += read(source, at + i) * max(height - abs(position - i) * slope, 0.0)
+                target[to + sample * target_stride + j] += total
         return
 
-    # The window's place is found in float64, so that long lines lose no precision.
-    lowest = min(0.0, (WIDTH - 1) * step)
-    offsets = maximum(ramp(source, LANES) * step - lowest, 0)
+    # Positions are in fixed point: conversions from floats would make the loop wait on itself.
+    bits, lowest = fraction_bits(source), min(0.0, (WIDTH - 1) * step)
+    offsets = fixed(maximum(ramp(np.float64, LANES) * step - lowest, 0), source)
     first -= first % WIDTH
-    place = start + first * step + lowest + MARGIN
+    window, phase = _whole_and_bits(start + first * step + lowest, bits)
+    window_step, phase_step = _whole_and_bits(WIDTH * step, bits)
     for j in range(first, stop, WIDTH):
-        window = int(place)
-        index, fraction = split(offsets + (place - window))
-        window += origin - MARGIN
-        rise = fraction * steepness
-        sums = load(target, to + j, LANES)
-        sums += lookup(source, window, index) * maximum(height - rise, 0)
-        sums += lookup(source, window, index + 1) * maximum(rise + (height - steepness), 0)
-        if reach > 1:
-            sums += lookup(source, window - 1, index) * maximum((height - steepness) - rise, 0)
-            sums += lookup(source, window + 2, index) * maximum(rise + (height - 2 * steepness), 0)
-        store(target, to + j, sums)
-        place += WIDTH * step
+        index, fraction = split_fixed(offsets + phase, source)
+        rise, at, into = fraction * (slope / (1 << bits)), origin + window, to + j
+        left, right = maximum(height - rise, 0), maximum(rise + (height - slope), 0)
+        for _ in range(samples):
+            sums = load(target, into, LANES) + lookup(source, at, index) * left
+            sums += lookup(source, at, index + 1) * right
+            if reach > 1:
+                sums += lookup(source, at - 1, index) * maximum((height - slope) - rise, 0)
+                sums += lookup(source, at + 2, index) * maximum(rise + (height - 2 * slope), 0)
+            store(target, into, sums)
+            at, into = at + source_stride, into + target_stride
+        phase += phase_step
+        window, phase = window + window_step + (phase >> bits), phase & ((1 << bits) - 1)

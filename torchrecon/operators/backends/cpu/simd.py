@@ -159,6 +159,44 @@ def split(typing: Any, vector: Any) -> Any:
     return types.Tuple([whole, vector])(vector), emit
 
 
+def _fraction_bits(dtype: Any) -> int:
+    """Fixed-point numbers are as wide as the float they stand for, and run from 0 to WINDOW."""
+    return int(dtype.bitwidth) - WINDOW.bit_length()
+
+
+@intrinsic
+def fraction_bits(typing: Any, like: Any) -> Any:
+    return types.intp(like), lambda *_: ir.IntType(64)(_fraction_bits(like.dtype))
+
+
+@intrinsic
+def fixed(typing: Any, vector: Any, like: Any) -> Any:
+    """Return float64 numbers in the fixed-point form for the array's element type."""
+    result = Vector(types.Integer.from_bitwidth(like.dtype.bitwidth), vector.width)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        one = ir.Constant(arguments[0].type, 2.0 ** _fraction_bits(like.dtype))
+        return builder.fptosi(builder.fmul(arguments[0], one), context.get_value_type(result))
+
+    return result(vector, like), emit
+
+
+@intrinsic
+def split_fixed(typing: Any, vector: Any, like: Any) -> Any:
+    """Return the whole parts of fixed-point numbers, and their fraction bits as floats."""
+    whole, rest = Vector(types.int32, vector.width), Vector(like.dtype, vector.width)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, bits = arguments[0], _fraction_bits(like.dtype)
+        index = builder.lshr(value, ir.Constant(value.type, bits))
+        fraction = builder.and_(value, ir.Constant(value.type, 2**bits - 1))
+        index = builder.trunc(index, context.get_value_type(whole))
+        fraction = builder.sitofp(fraction, context.get_value_type(rest))
+        return context.make_tuple(builder, signature.return_type, [index, fraction])
+
+    return types.Tuple([whole, rest])(vector, like), emit
+
+
 @intrinsic
 def convert(typing: Any, vector: Any, like: Any) -> Any:
     """Round a float64 vector to the array's element type."""
@@ -192,7 +230,7 @@ minimum = _lane_wise(lambda builder, a, b: builder.select(builder.fcmp_ordered("
 
 def _define_operator(symbols: tuple[Any, Any], instruction: str) -> None:
     def combine(builder: Any, left: Any, right: Any) -> Any:
-        if left.type.element == _INT:
+        if isinstance(left.type.element, ir.IntType):
             return getattr(builder, instruction)(left, right)
         # "contract" lets a product and a sum fuse into one instruction.
         return getattr(builder, "f" + instruction)(left, right, flags=["contract"])

@@ -20,7 +20,7 @@ import torch
 _Task = TypeVar("_Task")
 
 # Below this many interpolations, waking a thread costs more than it saves.
-_LEAST_SHARED_WORK = 1_000_000
+_LEAST_SHARED_WORK = 250_000
 
 _IMPORTING_PROCESS = os.getpid()
 _TeamFunction = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
