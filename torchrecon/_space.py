@@ -73,6 +73,15 @@ class Space:
             sums.append(torch.linalg.vecdot(left, right))
         return self.total(sum(sums[1:], sums[0]))
 
+    def unit_dot(self, a: Tensor, b: Tensor, weight: Tensor) -> Tensor:
+        """Return `dot` for vectors of length near 1, whose products stay in their dtype's range.
+
+        That saves converting them, which takes several times longer than the sum.
+        """
+        a, b, weight = a.flatten(1), b.flatten(1), weight.reshape(-1)
+        sums = [(a[:, piece] * weight[piece]).mul_(b[:, piece]).sum(1) for piece in pieces(a, 2)]
+        return self.total(torch.stack(sums).sum(0, dtype=torch.float64))
+
     def norm(self, a: Tensor, weight: Tensor | None = None) -> Tensor:
         return self.dot(a, a, weight).sqrt()
 

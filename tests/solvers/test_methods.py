@@ -146,3 +146,9 @@ def test_units_do_not_matter(method, rule, scale):
     expected, found = method(A, stop=rule()).solve(b), method(tiny, stop=rule()).solve(b * scale)
     assert found.iterations == expected.iterations
     assert relative_error(found.x.double() * 1e-6 / scale, expected.x) < 1e-3
+
+
+@pytest.mark.parametrize("size", [1e-12, 1e12])
+def test_the_default_relaxation_holds_for_any_scale_of_the_operator(size):
+    A = tr.MatrixOperator(size * torch.tensor([[1.0, 0], [0, 2]]))
+    assert (size * fixed(tr.Landweber, A, 1)(torch.ones(2))).tolist() == approx([0.25, 0.5])

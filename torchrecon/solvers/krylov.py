@@ -78,14 +78,14 @@ class Basis:
             if j:
                 column[:, j - 1] = hessenberg[:, j, j - 1]
                 image.addcmul_(self._vectors[-2], space.spread(-column[:, j - 1], image))
-            column[:, j] = space.dot(self.newest, image, weight)
+            column[:, j] = space.unit_dot(self.newest, image, weight)
             image.addcmul_(self.newest, space.spread(-column[:, j], image))
         else:
             for _ in range(2):  # the second pass removes what cancellation left
                 overlaps = self.overlaps(image)
                 column[:, : j + 1] += overlaps
                 self.combine(-overlaps, into=image)
-        length = space.norm(image, weight)
+        length = space.unit_dot(image, image, weight).sqrt()
         # Once the space is invariant only rounding is left, and the further vectors are zero.
         rounding = torch.finfo(image.dtype).eps * torch.linalg.vector_norm(column, dim=1)
         column[:, j + 1] = torch.where(length <= rounding, 0, length)
@@ -127,11 +127,13 @@ class Basis:
 def spectral_radius(H: Recurrence, start: Tensor) -> float:
     """Estimate the largest |eigenvalue| of H, from a batch of one vector."""
     basis, radius = Basis(H, start, _RADIUS_STEPS, keep=False), 0.0
+    # A basis expects a radius near 1, and this one is in the user's units.
+    scale = float(H.space.norm(H(basis.newest), H.weight)) or 1.0
     for _ in range(_RADIUS_STEPS):
-        basis.extend(H(basis.newest))
+        basis.extend(H(basis.newest).div_(scale))
         if not (T := basis.hessenberg[0, :-1].cpu()).isfinite().all():
             raise ValueError("the operator gives non-finite values: check it, or use float64")
         before, radius = radius, float(torch.linalg.eigvals(T).abs().max())
         if abs(radius - before) <= 1e-6 * radius:
             break
-    return radius
+    return scale * radius
