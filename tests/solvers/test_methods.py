@@ -140,7 +140,7 @@ def test_cgls_survives_being_solved_and_zero_data():
 @pytest.mark.parametrize("rule", [tr.GCV, tr.NCP])
 def test_units_do_not_matter(method, rule, scale):
     A = small_scan()
-    b, _ = noisy_data(A, 0.05, dtype=torch.float32)
+    b, _ = noisy_data(A, 0.05, seed=1, dtype=torch.float32)
     scan = tr.ParallelBeam(12, A.range_shape[1], detector_spacing=1e-6)
     tiny = tr.Projector(tr.Volume((16, 16), 1e-6), scan)
     expected, found = method(A, stop=rule()).solve(b), method(tiny, stop=rule()).solve(b * scale)
