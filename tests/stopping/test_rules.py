@@ -99,6 +99,20 @@ def test_patience_outlasts_a_blip(patience, k, fast_forward):
     torch.testing.assert_close(result.x, tr.SIRT(A, stop=None, max_iterations=k)(b))
 
 
+class Humped(tr.StoppingRule):
+    """Rises for three steps, is back below its start at k = 24, and is least at k = 60."""
+
+    def score(self, iterate):
+        return np.interp(iterate.k, [0, 3, 60, 200], [10, 12, 6.5, 9])
+
+
+def test_a_rise_at_the_start_is_no_minimum():
+    b, _ = noisy_data(A)
+    assert tr.SIRT(A, stop=Humped()).solve(b).iterations == 60
+    with pytest.warns(UserWarning, match="no iterate better than the start"):
+        assert tr.SIRT(A, stop=Humped(patience=1)).solve(b).iterations == 0
+
+
 @pytest.mark.parametrize("make", [lambda std: tr.NCP(), tr.MonotoneError])
 def test_a_loop_of_ones_own_stops_where_the_solver_does(make):
     (b, std), (other, _) = noisy_data(A, 0.05), noisy_data(A, 0.05, seed=1)

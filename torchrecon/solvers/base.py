@@ -16,7 +16,7 @@ from torchrecon.operators import LinearOperator
 from torchrecon.operators.base import full_precision
 from torchrecon.solvers.probes import Probes
 from torchrecon.solvers.result import Interrupted, Result
-from torchrecon.solvers.run import PlainRun, Problem, Run, run_to, unflatten
+from torchrecon.solvers.run import PlainRun, Problem, Run, Snapshot, run_to, unflatten
 from torchrecon.solvers.system import System
 from torchrecon.solvers.transforms import untracked
 from torchrecon.solvers.watch import Watch
@@ -273,18 +273,29 @@ class Solver(nn.Module):
         del run
 
         if watch.stop is not None:
-            chosen, name = watch.stop.iterations, type(watch.stop).__name__
+            chosen = watch.stop.iterations
             if not torch.equal(kept.k, chosen):  # the rule went back to an iterate that is gone
                 kept, spent = run_to(lambda k: self._start(problem, k, self._estimator), chosen)
                 projections += spent
-            if self._can_go_on and (unmet := int((~watch.stop.done).sum())):
-                warnings.warn(
-                    f"{name} was not met within max_iterations={self.max_iterations} for {unmet} "
-                    f"of {chosen.numel()} sample(s), so the best iterate up to there is returned: "
-                    f"raise max_iterations, or choose another rule",
-                    stacklevel=6,
-                )
+            self._warn_of_doubts(watch.stop, kept, from_zero=x0 is None)
         return watch.result(kept, projections, "max_iterations")
+
+    def _warn_of_doubts(self, rule: StoppingRule, kept: Snapshot, from_zero: bool) -> None:
+        name, samples = type(rule).__name__, kept.k.numel()
+        if self._can_go_on and (unmet := int((~rule.done).sum())):
+            warnings.warn(
+                f"{name} was not met within max_iterations={self.max_iterations} for {unmet} "
+                f"of {samples} sample(s), so the best iterate up to there is returned: "
+                f"raise max_iterations, or choose another rule",
+                stacklevel=7,
+            )
+        is_blank = rule.done & (kept.k == 0) & (kept.residual_norm > 0)
+        if rule.minimises and from_zero and (blank := int(is_blank.sum())):
+            warnings.warn(
+                f"{name} found no iterate better than the start for {blank} of {samples} "
+                f"sample(s): if those data are more than noise, raise its patience",
+                stacklevel=7,
+            )
 
 
 def checked_operator(A: Any) -> LinearOperator:

@@ -76,7 +76,7 @@ class Minimum(Choice):
     def __init__(self, like: Tensor, patience: int | None) -> None:
         super().__init__(like)
         self._patience, self._after = patience, self.k
-        self._least = torch.full_like(like, math.inf)
+        self._least = self._latest = torch.full_like(like, math.inf)
 
     def _observe(self, k: int, score: Tensor, undecided: Tensor) -> None:
         lower = undecided & ((score < self._least) | (self._least == math.inf))
@@ -85,7 +85,11 @@ class Minimum(Choice):
         self._least = torch.where(lower, score, self._least)
         self.k = torch.where(lower, k, self.k)
         patience = self._patience or (self.k // 4).clamp(min=_LEAST_PATIENCE)
-        self.done = self.done | (undecided & (k - self.k >= patience))
+        is_over = k - self.k >= patience
+        if self._patience is None:
+            # NCP can rise at first in 3D. The start is no minimum while the score is coming back.
+            is_over &= (self.k > 0) | (score >= self._latest)
+        self.done, self._latest = self.done | (undecided & is_over), score
 
     def refine(self, score_at: Callable[[Tensor], Tensor]) -> None:
         unit = 2 ** (self.k.clamp(min=1).log2().long() - _BITS).clamp(min=0)
