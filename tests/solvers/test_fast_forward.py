@@ -31,6 +31,29 @@ def test_the_same_image(operator, k, relaxation, dtype):
     assert fast.projections <= plain.projections + 1
 
 
+@pytest.mark.parametrize("operator", OPERATORS)
+@pytest.mark.parametrize("k", [1, 3, 6])
+@pytest.mark.parametrize("record", [[], [tr.GCV()]], ids=["alone", "with probes"])
+def test_an_early_stop_takes_no_extra_projection(operator, k, record):
+    A = OPERATORS[operator]
+    b = noisy_data(A, dtype=torch.float64)[0]
+    norms = tr.SIRT(A, stop=None, max_iterations=k).solve(b).history.residual_norm
+    rays = int((A(b.new_ones(A.domain_shape)) > 0).sum())
+    fast, plain = both(A, b, stop=tr.Discrepancy(norms[k] / rays**0.5, tau=1.001), record=record)
+    assert fast.iterations == plain.iterations == k
+    assert relative_error(fast.x, plain.x) < 1e-12
+    assert fast.projections <= plain.projections
+
+
+def test_an_operator_that_returns_its_input():
+    class Identity(tr.LinearOperator):
+        project = backproject = staticmethod(lambda values: values)
+
+    b = random(5, 7, dtype=torch.float64)
+    solver = tr.Landweber(Identity((7,), (7,)), relaxation=0.1, stop=None, max_iterations=20)
+    assert relative_error(solver(b), (1 - 0.9**20) * b) < 1e-12
+
+
 @pytest.mark.parametrize(("k", "saving"), [(1000, 12), (4000, 25)])
 def test_far_fewer_projections(k, saving):
     result = tr.SIRT(A, stop=None, max_iterations=k).solve(noisy_data(A, dtype=torch.float32)[0])

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.solvers.forecast import Forecast
-from torchrecon.solvers.krylov import Basis, Recurrence
+from torchrecon.solvers.krylov import Basis, Recurrence, combination
 from torchrecon.solvers.probes import Trace
 from torchrecon.solvers.run import Snapshot, unflatten
 from torchrecon.stopping import Iterate
@@ -39,7 +39,11 @@ class Schedule:
 
 
 class _Cycle:
-    """The stretch of a run that one basis covers: from iterate `first` to `reach`, so far."""
+    """The stretch of a run that one basis covers: from iterate `first` to `reach`, so far.
+
+    Attributes:
+        images: K times each vector that has been stepped, or nothing once they are too many.
+    """
 
     def __init__(
         self, H: Recurrence, capacity: int, first: int, x: Tensor | None, r: Tensor
@@ -47,15 +51,19 @@ class _Cycle:
         self.first, self.reach, self.x = first, first, x
         self.basis = Basis(H, r, capacity)
         self.forecast: Forecast | None = None
+        self.images: list[Tensor] = []
 
-    def vector(self, k: int | Tensor, total: bool = False) -> Tensor:
-        """Return residual k, or the sum of this cycle's residuals before it."""
+    def residual(self, k: int | Tensor) -> Tensor:
+        return self.basis.combine(self.coordinates(k))
+
+    def coordinates(self, k: int | Tensor, total: bool = False) -> Tensor:
+        """Return those of residual k, or of the sum of this cycle's residuals before it."""
         length = self.basis.length[:, None]
         if self.forecast is None:
-            return self.basis.combine(length * (not total))
+            return length * (not total)
         steps = max(k - self.first, 0) if isinstance(k, int) else (k - self.first).clamp(min=0)
         iterate = self.forecast.at(steps, most=self.reach - self.first)
-        return self.basis.combine(length * (iterate.total if total else iterate.current)[:, :, 0])
+        return length * (iterate.total if total else iterate.current)[:, :, 0]
 
 
 class FastForwardRun:
@@ -64,14 +72,17 @@ class FastForwardRun:
     Args:
         x0, residual: The start, with one batch axis that stands for `batch`. No x0 means zero.
         capacity: The steps after which the basis is dropped and a new one begins.
+        held_images: A basis of up to this many steps also holds K times its vectors, so that a
+            run that stops early takes no more projections than the plain loop.
     """
 
     def __init__(
         self, H: Recurrence, x0: Tensor | None, residual: Tensor, batch: tuple[int, ...],
         rays: Rays, schedule: Schedule, capacity: int, trace: Trace | None = None,
+        held_images: int = 0,
     ) -> None:  # fmt: skip
         self._H, self._batch, self._rays, self._trace = H, batch, rays, trace
-        self._schedule, self._capacity = schedule, capacity
+        self._schedule, self._capacity, self._held_images = schedule, capacity, held_images
         self._cycle = _Cycle(H, capacity, 0, x0, residual)
         self._wanted: Tensor | None = None
         self._kept: Snapshot | None = None
@@ -99,38 +110,51 @@ class FastForwardRun:
 
     def _grow(self, target: int) -> None:
         cycle, basis, trace = self._cycle, self._cycle.basis, self._trace
-        image = None
-        if trace is not None and trace.wants_step(target, self._schedule.limit):
-            image = self._step_probes(trace, basis.newest)
-        basis.extend(self._H(basis.newest) if image is None else image)
+        if trace is None or not trace.wants_step(target, self._schedule.limit):
+            basis.extend(self._apply(basis.newest))
+        elif trace.curve.H is self._H:  # the probes share the data's projector calls
+            count = len(basis.newest)
+            products = self._apply(torch.cat([basis.newest, trace.curve.basis.newest]))
+            self._step_probes(trace, products[count:])
+            basis.extend(products[:count])
+        else:
+            self._step_probes(trace)
+            basis.extend(self._apply(basis.newest))
         self.projections += sum(self._H.cost)
         most = self._schedule.limit - cycle.first
         if basis.ends_round or basis.steps in (self._capacity, most):
             cycle.forecast = Forecast(basis)
             cycle.reach = cycle.first + cycle.forecast.reach(cycle.reach - cycle.first, most)
 
-    def _step_probes(self, trace: Trace, passengers: Tensor | None = None) -> Tensor | None:
-        """Step the probes. If the passengers can share their projector calls, return H of them."""
-        curve = trace.curve
-        probes = curve.basis.newest
-        self.projections += sum(curve.H.cost) * len(probes)
-        if passengers is None or curve.H is not self._H:
-            trace.extend(curve.H(probes))
-            return None
-        images = self._H(torch.cat([passengers, probes]))
-        trace.extend(images[len(passengers) :])
-        return images[: len(passengers)]
+    def _apply(self, vectors: Tensor) -> Tensor:
+        """Return H times the newest vectors of the basis, and any probes that follow them."""
+        cycle = self._cycle
+        if cycle.basis.steps >= self._held_images:
+            cycle.images = []
+            return self._H(vectors)
+        images, count = self._H.inner(vectors), len(cycle.basis.newest)
+        cycle.images.append(images if len(images) == count else images[:count].clone())
+        return self._H.finish(images)
+
+    def _step_probes(self, trace: Trace, products: Tensor | None = None) -> None:
+        H, probes = trace.curve.H, trace.curve.basis.newest
+        self.projections += sum(H.cost) * len(probes)
+        trace.extend(H(probes) if products is None else products)
 
     def _restart(self) -> None:
         self._settle(last=self.k - 1)
         old = self._cycle
         self._cycle = _Cycle(
-            self._H, self._capacity, self.k, self._image(old, self.k), old.vector(self.k)
+            self._H, self._capacity, self.k, self._image(old, self.k), old.residual(self.k)
         )
 
     def _image(self, cycle: _Cycle, k: int | Tensor) -> Tensor:
-        self.projections += self._H.cost[0]
-        step = self._H.inner(cycle.vector(k, total=True))
+        total = cycle.coordinates(k, total=True)
+        if cycle.images:
+            step = combination(cycle.images, total)
+        else:
+            step = self._H.inner(cycle.basis.combine(total))
+            self.projections += self._H.cost[0]
         return step if cycle.x is None else cycle.x + step
 
     def look(self, k: int | Tensor | None = None) -> Iterate:
@@ -141,8 +165,8 @@ class FastForwardRun:
         return Iterate(
             k,
             self._rays,
-            residual=lambda: unflatten(cycle.vector(flat), batch),
-            previous_residual=lambda: unflatten(cycle.vector(flat - 1), batch),
+            residual=lambda: unflatten(cycle.residual(flat), batch),
+            previous_residual=lambda: unflatten(cycle.residual(flat - 1), batch),
             x=lambda: unflatten(self._image(cycle, flat), batch),
             trace=trace,
         )

@@ -33,7 +33,10 @@ class Recurrence:
     cost: tuple[int, int] = (1, 1)
 
     def __call__(self, vectors: Tensor) -> Tensor:
-        return self.outer(self.inner(vectors)).mul_(self.used)
+        return self.finish(self.inner(vectors))
+
+    def finish(self, halfway: Tensor) -> Tensor:
+        return self.outer(halfway).mul_(self.used)
 
 
 class Basis:
@@ -112,16 +115,21 @@ class Basis:
 
     def combine(self, coefficients: Tensor, into: Tensor | None = None) -> Tensor:
         """Return Σᵢ coefficients[:, i] uᵢ, added to `into` if that is given."""
-        total = self.newest.new_zeros(self.newest.shape) if into is None else into
-        # Not a matrix product, whose precision a global setting can lower to 10 bits.
-        factors = coefficients.to(total.dtype)[:, :, None].unbind(1)
-        flat = total.view(len(total), -1)
-        vectors = [vector.flatten(1) for vector in self._vectors[: len(factors)]]
-        for piece in pieces(flat, scale=2):
-            part = flat[:, piece]
-            for vector, factor in zip(vectors, factors, strict=True):
-                part.addcmul_(vector[:, piece], factor)
-        return total
+        return combination(self._vectors, coefficients, into)
+
+
+def combination(vectors: list[Tensor], coefficients: Tensor, into: Tensor | None = None) -> Tensor:
+    """Return Σᵢ coefficients[:, i] vectors[i], added to `into` if that is given."""
+    total = vectors[0].new_zeros(vectors[0].shape) if into is None else into
+    # Not a matrix product, whose precision a global setting can lower to 10 bits.
+    factors = coefficients.to(total.dtype)[:, :, None].unbind(1)
+    flat = total.view(len(total), -1)
+    vectors = [vector.flatten(1) for vector in vectors[: len(factors)]]
+    for piece in pieces(flat, scale=2):
+        part = flat[:, piece]
+        for vector, factor in zip(vectors, factors, strict=True):
+            part.addcmul_(vector[:, piece], factor)
+    return total
 
 
 def spectral_radius(H: Recurrence, start: Tensor) -> float:

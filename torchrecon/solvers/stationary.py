@@ -223,8 +223,12 @@ class Stationary(Solver):
         H = self._recurrence(b, data=True)
         trace = None if estimator is None else self._trace(estimator, H, capacity)
         residual = b if x0 is None else b - rays.used * self.A(x0)
-        schedule = self._schedule(b, limit)
-        return FastForwardRun(H, x0, residual, problem.batch, rays, schedule, capacity, trace)
+        data, image = (self.A._space(data).share for data in (True, False))
+        held_images = min(_SHORT_RUN, capacity * data // (data + image))
+        return FastForwardRun(
+            H, x0, residual, problem.batch, rays, self._schedule(b, limit), capacity, trace,
+            held_images,
+        )  # fmt: skip
 
     def _trace(self, estimator: Hutchinson, H: Recurrence, capacity: int) -> Trace:
         def start() -> TraceCurve:

@@ -74,5 +74,5 @@ class Iterate:
 
     @cached_property
     def x(self) -> Tensor:
-        """The image xₖ. Under fast-forward it costs one back projection."""
+        """The image xₖ. Under fast-forward it costs up to one back projection."""
         return self._x()
