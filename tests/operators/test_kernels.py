@@ -84,6 +84,14 @@ def test_kernels_match_a_slow_tracer_and_their_transpose(kind, seed, batch):
     assert (A.T(y.float()) - ATy).norm() <= 1e-5 * ATy.norm()
 
 
+@pytest.mark.parametrize("offset", [0, 1e-10, -1e-10])
+def test_rays_through_the_pixel_centres(offset):
+    """A position that rounds up to a whole pixel must not fall off the end of a register."""
+    scan = tr.ParallelBeam(np.radians([0, 90, 180, 270]), 40, axis_offset=offset)
+    A, x = tr.Projector(tr.Volume((40, 40)), scan), random(40, 40)
+    assert relative_error(A(x.float()), joseph.project(A.volume, scan, x.numpy())) < 1e-6
+
+
 @pytest.mark.parametrize("kind", KERNELS)
 def test_single_rows_are_those_of_the_matrix(kind):
     A = tr.Projector(*make_geometry(kind, 3))

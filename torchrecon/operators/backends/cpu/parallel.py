@@ -9,10 +9,10 @@ from torchrecon.operators.backends.cpu import threads
 from torchrecon.operators.backends.cpu.grid import BEAM, COLUMN, CORNER, ROW, GridRays
 from torchrecon.operators.backends.cpu.layout import Array, aligned_zeros, transpose_blocks
 from torchrecon.operators.backends.cpu.parallel_kernels import Lines, gather_few, gather_tile
-from torchrecon.operators.backends.cpu.simd import WIDTH
+from torchrecon.operators.backends.cpu.simd import HAS_AVX512, WIDTH
 
 # From this many samples on, a partly empty tile is faster than vectors along the lines.
-_LEAST_IN_TILE = {np.dtype(np.float32): 8, np.dtype(np.float64): 3}
+_LEAST_IN_TILE = {np.dtype(np.float32): 8 if HAS_AVX512 else 5, np.dtype(np.float64): 3}
 # A tile of two vectors loads each weight once for both.
 _WIDEST = 2 * WIDTH
 
@@ -89,16 +89,13 @@ def _whole_vectors(count: int) -> int:
 
 
 def _gather_tile(source: _Lines, target: _Lines, table: Array, adjoint: bool, workers: int) -> None:
-    dtype, lines, width = (
-        source.samples.dtype,
-        len(source.indices),
-        _whole_vectors(len(source.samples)),
-    )
+    dtype, lines, count = source.samples.dtype, len(source.indices), len(source.samples)
+    width = WIDTH // 2 if count <= WIDTH // 2 else _whole_vectors(count)
     border = 2 * math.ceil(table[:, 3].max()) + 1
     origin, lanes = border * width, tuple(range(width))
     # An odd number of cache lines from one line to the next spreads them over the cache's sets.
     pitch, room = (
-        WIDTH * (n * width // WIDTH | 1) for n in (source.length + 2 * border, target.length)
+        _whole_vectors(n * width) | WIDTH for n in (source.length + 2 * border, target.length)
     )
     tile = aligned_zeros((lines, pitch), dtype)
     given = (tile.reshape(-1), origin, pitch, lines, source.length)

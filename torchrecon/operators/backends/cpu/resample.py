@@ -6,7 +6,8 @@ import numpy as np
 
 from torchrecon.operators.backends.cpu.layout import Array
 from torchrecon.operators.backends.cpu.simd import (
-    LANES,
+    HAS_AVX512,
+    LINE_LANES,
     WIDTH,
     WINDOW,
     fixed,
@@ -14,6 +15,7 @@ from torchrecon.operators.backends.cpu.simd import (
     inlined,
     load,
     lookup,
+    lookup_near,
     maximum,
     ramp,
     read,
@@ -24,8 +26,9 @@ from torchrecon.operators.backends.cpu.simd import (
 # The zeros that must lie on each side of a source line.
 MARGIN = WINDOW + WIDTH
 
-# Up to this step, the neighbours of WIDTH positions fit in one window.
+# Up to this step, the neighbours of a vector of positions fit in two registers.
 _LONGEST_STEP = 1.99
+_STRIP = len(LINE_LANES)
 
 
 @inlined
@@ -40,7 +43,8 @@ def overlap(start: float, step: float, reach: float, length: int, count: int) ->
 @inlined
 def _whole_and_bits(value: float, bits: int) -> tuple[int, int]:
     whole = math.floor(value)
-    return whole, int((value - whole) * (1 << bits) + 0.5)
+    rounded = int((value - whole) * (1 << bits) + 0.5)
+    return whole + (rounded >> bits), rounded & ((1 << bits) - 1)
 
 
 @inlined
@@ -70,18 +74,24 @@ def add_resampled(
         return
 
     # Positions are in fixed point: conversions from floats would make the loop wait on itself.
-    bits, lowest = fraction_bits(source), min(0.0, (WIDTH - 1) * step)
-    offsets = fixed(maximum(ramp(np.float64, LANES) * step - lowest, 0), source)
-    first -= first % WIDTH
+    bits, lowest = fraction_bits(source), min(0.0, (_STRIP - 1) * step)
+    offsets = fixed(maximum(ramp(np.float64, LINE_LANES) * step - lowest, 0), source)
+    first -= first % _STRIP
     window, phase = _whole_and_bits(start + first * step + lowest, bits)
-    window_step, phase_step = _whole_and_bits(WIDTH * step, bits)
-    for j in range(first, stop, WIDTH):
+    window_step, phase_step = _whole_and_bits(_STRIP * step, bits)
+    is_near = not HAS_AVX512 and abs(step) <= 1  # AVX-512 permutes two registers as fast as one
+    for j in range(first, stop, _STRIP):
         index, fraction = split_fixed(offsets + phase, source)
         rise, at, into = fraction * (slope / (1 << bits)), origin + window, to + j
         left, right = maximum(height - rise, 0), maximum(rise + (height - slope), 0)
         for _ in range(samples):
-            sums = load(target, into, LANES) + lookup(source, at, index) * left
-            sums += lookup(source, at, index + 1) * right
+            sums = load(target, into, LINE_LANES)
+            if is_near:
+                sums += lookup_near(source, at, index) * left
+                sums += lookup_near(source, at + 1, index) * right
+            else:
+                sums += lookup(source, at, index) * left
+                sums += lookup(source, at, index + 1) * right
             if reach > 1:
                 sums += lookup(source, at - 1, index) * maximum((height - slope) - rise, 0)
                 sums += lookup(source, at + 2, index) * maximum(rise + (height - 2 * slope), 0)

@@ -13,11 +13,18 @@ import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
+
+_CHOSEN_FEATURES = numba.config.CPU_FEATURES
+_FEATURES = (get_host_cpu_features() if _CHOSEN_FEATURES is None else _CHOSEN_FEATURES).split(",")
+HAS_AVX512 = "+avx512f" in _FEATURES
 
 WIDTH = 16
 LANES = tuple(range(WIDTH))
 WINDOW = 2 * WIDTH
+# Lookups along a line permute whole registers, so there a vector is one register of float32.
+LINE_LANES = LANES if HAS_AVX512 else LANES[:8]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _INT = ir.IntType(32)
@@ -251,28 +258,34 @@ _define_operator((operator.sub, operator.isub), "sub")
 _define_operator((operator.mul, operator.imul), "mul")
 
 
-@intrinsic
-def lookup(typing: Any, array: Any, offset: Any, index: Any) -> Any:
-    """Return array[offset + index] in each lane, for 0 ≤ index < WINDOW.
+def _lookup(registers: int) -> Any:
+    """Make array[offset + index] for indices that stay within some registers of LINE_LANES.
 
-    x86 does this with permutes of the whole window, many times faster than with a gather.
+    x86 does this with permutes of those registers, many times faster than with a gather.
     """
-    result = Vector(array.dtype, WIDTH)
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address, picks = _address(context, builder, signature, arguments), arguments[2]
-        features = context.codegen().magic_tuple()[2].split(",")
-        if array.dtype == types.float32 and "+avx512f" in features:
-            return _lookup_avx512(builder, address, picks)
-        if array.dtype == types.float32 and "+avx2" in features:
-            return _lookup_avx2(builder, address, picks)
-        values = ir.Constant(context.get_value_type(result), ir.Undefined)
-        for at in map(_INT, LANES):
-            value = builder.load(builder.gep(address, [builder.extract_element(picks, at)]))
-            values = builder.insert_element(values, value, at)
-        return values
+    @intrinsic
+    def lookup(typing: Any, array: Any, offset: Any, index: Any) -> Any:
+        result = Vector(array.dtype, len(LINE_LANES))
 
-    return result(array, offset, index), emit
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            address, picks = _address(context, builder, signature, arguments), arguments[2]
+            if array.dtype == types.float32 and HAS_AVX512:
+                return _lookup_avx512(builder, address, picks)
+            if array.dtype == types.float32 and "+avx2" in _FEATURES:
+                return _lookup_avx2(builder, address, picks, registers)
+            values = ir.Constant(context.get_value_type(result), ir.Undefined)
+            for at in map(_INT, LINE_LANES):
+                value = builder.load(builder.gep(address, [builder.extract_element(picks, at)]))
+                values = builder.insert_element(values, value, at)
+            return values
+
+        return result(array, offset, index), emit
+
+    return lookup
+
+
+lookup_near, lookup = _lookup(registers=1), _lookup(registers=2)
 
 
 def _lookup_avx512(builder: Any, address: Any, picks: Any) -> Any:
@@ -280,22 +293,15 @@ def _lookup_avx512(builder: Any, address: Any, picks: Any) -> Any:
     return _call(builder, "llvm.x86.avx512.vpermi2var.ps.512", low.type, low, picks, high)
 
 
-def _lookup_avx2(builder: Any, address: Any, picks: Any) -> Any:
-    """Look up eight lanes at a time. Each eight must be monotonic and span fewer than 16."""
-    halves = []
-    for first in (0, 8):
-        half = _shuffle(builder, picks, picks, range(first, first + 8))
-        ends = (builder.extract_element(half, _INT(at)) for at in (0, 7))
-        start = _call(builder, "llvm.smin.i32", _INT, *ends)
-        starts = _shuffle(builder, builder.insert_element(half, start, _INT(0)), half, [0] * 8)
-        half = builder.sub(half, starts)
-        options = []
-        for at in (start, builder.add(start, _INT(8))):
-            values = _load(builder, address, ir.FloatType(), at, 8)
-            options.append(_call(builder, "llvm.x86.avx2.permps", values.type, values, half))
-        is_low = builder.icmp_signed("<", half, ir.Constant(half.type, [8] * 8))
-        halves.append(builder.select(is_low, *options))
-    return _shuffle(builder, halves[0], halves[1], LANES)
+def _lookup_avx2(builder: Any, address: Any, picks: Any, registers: int) -> Any:
+    options = []
+    for at in range(0, 8 * registers, 8):
+        values = _load(builder, address, ir.FloatType(), _INT(at), 8)
+        options.append(_call(builder, "llvm.x86.avx2.permps", values.type, values, picks))
+    if registers == 1:
+        return options[0]
+    is_low = builder.icmp_signed("<", picks, ir.Constant(picks.type, [8] * 8))
+    return builder.select(is_low, *options)
 
 
 @intrinsic
