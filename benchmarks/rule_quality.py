@@ -1,8 +1,8 @@
 """Measure each stopping rule's image error over the least error of any iterate.
 
-Usage: python benchmarks/rule_quality.py [--quick] [--methods SIRT CGLS ...] [--seed N]
+Usage: python benchmarks/rule_quality.py [--quick] [--methods SIRT CGLS ...] [--seed N] [--exact]
 
-Data come from a grid twice as fine, seen by detector pixels of finite width, so the model is never
+Data come from a grid twice as fine, seen by detector pixels of finite width, so the model is not
 exact. The rules that need a noise level are given the true root mean square of the added noise.
 """
 
@@ -37,6 +37,7 @@ class Setup:
     columns: int
     pitch: float = 1.0
     divergent: bool = False
+    exact: bool = False
 
     def projector(self) -> tr.Projector:
         angles = np.radians(np.arange(self.views) * self.degrees / self.views)
@@ -53,8 +54,9 @@ class Setup:
         """Return the true image and its clean data, averaging two rays across each pixel."""
         halves = replace(self, columns=2 * self.columns, pitch=self.pitch / 2)
         image, b = simulate.measure(phantom, halves.projector())
+        b = self.projector()(image) if self.exact else b.unflatten(-1, (-1, 2)).mean(-1)
         scale = PEAK_ATTENUATION / b.max()
-        return scale * image, scale * b.unflatten(-1, (-1, 2)).mean(-1)
+        return scale * image, scale * b
 
 
 # None of these took part in fitting the constants of Consensus. Keep it so.
@@ -112,27 +114,27 @@ def cases(setup: Setup, seed: int) -> tuple[Tensor, Tensor, Tensor, list[list[st
     return b, truth, std, labels
 
 
-def measure(method: str, name: str, seed: int) -> tuple[dict[str, np.ndarray], list[list[str]]]:
-    """Return each rule's error ratios on one setup, and the groups that each case belongs to."""
-    b, truth, std, labels = cases(SETUPS[name], seed)
+def measure(method: str, setup: Setup, seed: int) -> tuple[dict[str, np.ndarray], list[list[str]]]:
+    """Return each rule's error ratios on one setup, and the labels of its cases."""
+    b, truth, std, labels = cases(setup, seed)
     rules = [tr.Consensus(), tr.GCV(), tr.NCP(), tr.UPRE(std), tr.FTNL(std), tr.Discrepancy(std)]
     if method != "CGLS":
         rules.append(tr.MonotoneError(std))
     make, iterations, _ = METHODS[method]
     record = [*rules, Oracle(lambda x: x - truth)]
-    solver = make(SETUPS[name].projector(), stop=None, max_iterations=iterations, record=record)
+    solver = make(setup.projector(), stop=None, max_iterations=iterations, record=record)
     ratios = error_ratios(solver.solve(b))
     del ratios["Oracle"]
-    return ratios, [["all", *label, name] for label in labels]
+    return ratios, labels
 
 
-def report(method: str, names: list[str], seed: int) -> None:
+def report(method: str, names: list[str], seed: int, exact: bool) -> None:
     groups: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     for offset, name in enumerate(names):
-        ratios, memberships = measure(method, name, seed + 10 * offset)
+        ratios, labels = measure(method, replace(SETUPS[name], exact=exact), seed + 10 * offset)
         for rule, values in ratios.items():
-            for value, membership in zip(values, memberships, strict=True):
-                for group in membership:
+            for value, label in zip(values, labels, strict=True):
+                for group in ("all", *label, name):
                     groups[group][rule].append(value)
 
     def figures(values: list[float]) -> str:
@@ -149,9 +151,11 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="run the first setup only")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--seed", type=int, default=200)
+    parser.add_argument("--exact", action="store_true", help="make the data with A itself")
     options = parser.parse_args()
     for method in options.methods:
-        report(method, list(SETUPS)[: 1 if options.quick else METHODS[method][2]], options.seed)
+        names = list(SETUPS)[: 1 if options.quick else METHODS[method][2]]
+        report(method, names, options.seed, options.exact)
 
 
 if __name__ == "__main__":
