@@ -15,6 +15,8 @@ from torchrecon.operators.backends.cpu.simd import HAS_AVX512, WIDTH
 _LEAST_IN_TILE = {np.dtype(np.float32): 8 if HAS_AVX512 else 5, np.dtype(np.float64): 3}
 # A tile of two vectors loads each weight once for both.
 _WIDEST = 2 * WIDTH
+# A tile of fewer elements stays in the cache, and short tasks on it would mostly wait for the GIL.
+_SMALL_TILE = 2**18
 
 
 @dataclass(frozen=True)
@@ -108,8 +110,10 @@ def _gather_tile(source: _Lines, target: _Lines, table: Array, adjoint: bool, wo
         gather_tile(*given, sums, span[0], target.length, table, adjoint, lanes)
         target.transfer(span, sums, width, 0, unpack=True)
 
-    threads.run(pack, threads.spans(lines, _whole_vectors(-(-lines // workers))), workers)
-    threads.run(gather, threads.spans(len(target.indices), WIDTH), workers)
+    packers, targets = min(workers, 1 + tile.size // _SMALL_TILE), len(target.indices)
+    share = -(-targets // workers) if tile.size < _SMALL_TILE else WIDTH
+    threads.run(pack, threads.spans(lines, _whole_vectors(-(-lines // packers))), packers)
+    threads.run(gather, threads.spans(targets, share), workers)
 
 
 class ParallelSlices:
