@@ -81,8 +81,8 @@ class _Sweep:
         if len(images) >= _LEAST_IN_TILE[images.dtype]:
             _gather_tile(source, target, table, adjoint, workers)
             return
-        lines, count = (source.strided, target.strided), len(target.indices)
-        shares = threads.spans(count, -(-count // workers))
+        lines = source.strided, target.strided
+        shares = threads.one_each(len(target.indices), workers)
         threads.run(lambda span: gather_few(*lines, span, table, adjoint), shares, workers)
 
 
@@ -111,9 +111,10 @@ def _gather_tile(source: _Lines, target: _Lines, table: Array, adjoint: bool, wo
         target.transfer(span, sums, width, 0, unpack=True)
 
     packers, targets = min(workers, 1 + tile.size // _SMALL_TILE), len(target.indices)
-    share = -(-targets // workers) if tile.size < _SMALL_TILE else WIDTH
+    is_small = tile.size < _SMALL_TILE
+    shares = threads.one_each(targets, workers) if is_small else threads.spans(targets, WIDTH)
     threads.run(pack, threads.spans(lines, _whole_vectors(-(-lines // packers))), packers)
-    threads.run(gather, threads.spans(targets, share), workers)
+    threads.run(gather, shares, workers)
 
 
 class ParallelSlices:

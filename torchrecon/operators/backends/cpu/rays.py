@@ -156,7 +156,7 @@ class AnyRays:
             # Threads share out what is written: the planes of the volume, or the views.
             size = rays.shape[axis]
             if adjoint:
-                tasks = [(axis, span, views) for span in threads.spans(size, -(-size // workers))]
+                tasks = [(axis, span, views) for span in threads.one_each(size, workers)]
             else:
                 shares = threads.shares(len(views), workers)
                 tasks = [(axis, (0, size), views[slice(*span)]) for span in shares]

@@ -155,4 +155,4 @@ class Rows:
             part = slice(*span)
             _sweep(self.matrix, self.longest, rows, steps, images[part], data[part], adjoint)
 
-        threads.run(sweep, threads.spans(len(images), -(-len(images) // workers)), workers)
+        threads.run(sweep, threads.one_each(len(images), workers), workers)

@@ -35,6 +35,11 @@ def spans(count: int, size: int) -> list[tuple[int, int]]:
     return [(start, min(start + size, count)) for start in range(0, count, size)]
 
 
+def one_each(count: int, threads: int) -> list[tuple[int, int]]:
+    """Cut range(count) into at most one span for each thread."""
+    return spans(count, -(-count // threads))
+
+
 def shares(count: int, threads: int) -> list[tuple[int, int]]:
     """Cut range(count) into a few spans for each thread, so that a slow one holds up no other."""
     return spans(count, max(1, -(-count // (1 if threads == 1 else 3 * threads))))
