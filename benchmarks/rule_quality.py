@@ -51,7 +51,7 @@ class Setup:
         return tr.Projector(tr.Volume(self.shape), beam(angles, detector, detector_spacing=spacing))
 
     def scan(self, phantom: Callable[[tuple[int, ...]], Tensor]) -> tuple[Tensor, Tensor]:
-        """Return the true image and its clean data, averaging two rays across each pixel."""
+        """Return the true image and its clean data: two rays to a pixel, or A's own if `exact`."""
         halves = replace(self, columns=2 * self.columns, pitch=self.pitch / 2)
         image, b = simulate.measure(phantom, halves.projector())
         b = self.projector()(image) if self.exact else b.unflatten(-1, (-1, 2)).mean(-1)
