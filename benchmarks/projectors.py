@@ -10,7 +10,7 @@ from peers import PEERS
 from problems import projector
 
 import torchrecon as tr
-from torchrecon.operators.backends.cpu import simd, threads
+from torchrecon._operators.backends.cpu import simd, threads
 
 # (beam, size, views, batches)
 CASES = [

@@ -8,7 +8,7 @@ import torch
 
 import torchrecon as tr
 from tests.helpers import random, relative_error
-from torchrecon.solvers.fbp import _inverse
+from torchrecon._fbp.function import _inverse
 
 FAN = {"source_origin": 80, "origin_detector": 40}
 BLOBS = [((0, 9, -12), 3.0), ((2, -14, 5), 2.5), ((-2, 2, 3), 5.0)]
@@ -263,7 +263,7 @@ def test_samples_are_independent_in_any_dtype(small, device, dtype, bound):
 
 @pytest.mark.parametrize("step", [7, 2**24])
 def test_the_tensor_code_for_cuda_equals_the_cpu_kernels(small, step, monkeypatch):
-    monkeypatch.setattr("torchrecon.operators.backends.voxel_driven._STEP", step)
+    monkeypatch.setattr("torchrecon._operators.backends.voxel_driven._STEP", step)
     inverse = _inverse(small, "ramp")
     for adjoint, shape in enumerate((inverse._filtered_shape, small.domain_shape)):
         batch, spread = random(2, *shape), inverse._spread

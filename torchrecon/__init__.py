@@ -1,90 +1,31 @@
 """Differentiable CT reconstruction in PyTorch that knows when to stop."""
 
 import importlib
-from types import ModuleType
+import sys
+from typing import TYPE_CHECKING, Any
 
-from torchrecon.geometry import ConeBeam, FanBeam, ParallelBeam, VectorBeam, Volume
-from torchrecon.operators import (
-    LinearOperator,
-    MatrixOperator,
-    Projector,
-    from_astra,
-    from_tomosipo,
-)
-from torchrecon.solvers import (
-    CAV,
-    CGLS,
-    DROP,
-    OSSART,
-    SIRT,
-    Cimmino,
-    History,
-    Interrupted,
-    Kaczmarz,
-    Landweber,
-    Result,
-    Simultaneous,
-)
-from torchrecon.solvers.fbp import fbp
-from torchrecon.stopping import (
-    FTNL,
-    GCV,
-    NCP,
-    UPRE,
-    Consensus,
-    Discrepancy,
-    Hutchinson,
-    Iterate,
-    MonotoneError,
-    StoppingRule,
-    noise_std_from_counts,
-)
+from torchrecon import _migration
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "CAV",
-    "CGLS",
-    "DROP",
-    "FTNL",
-    "GCV",
-    "NCP",
-    "OSSART",
-    "SIRT",
-    "UPRE",
-    "Cimmino",
-    "ConeBeam",
-    "Consensus",
-    "Discrepancy",
-    "FanBeam",
-    "History",
-    "Hutchinson",
-    "Interrupted",
-    "Iterate",
-    "Kaczmarz",
-    "Landweber",
-    "LinearOperator",
-    "MatrixOperator",
-    "MonotoneError",
-    "ParallelBeam",
-    "Projector",
-    "Result",
-    "Simultaneous",
-    "StoppingRule",
-    "VectorBeam",
-    "Volume",
-    "fbp",
-    "from_astra",
-    "from_tomosipo",
-    "noise_std_from_counts",
-]
-
+# Importing torch takes seconds, which `torchrecon --help` should not wait for.
+if TYPE_CHECKING or "torch" in sys.modules:
+    from torchrecon._api import *  # noqa: F403
 
 # Imported on first use, since some of them load matplotlib and the file readers.
 _SUBPACKAGES = ("distributed", "io", "nn", "plot", "simulate")
 
 
-def __getattr__(name: str) -> ModuleType:
-    if name in _SUBPACKAGES:
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES or name in _migration.OLD_PACKAGES:
         return importlib.import_module(f"{__name__}.{name}")
+    if name == "__all__" or not name.startswith("_"):
+        api = importlib.import_module(f"{__name__}._api")
+        if name == "__all__" or name in api.__all__:
+            globals()[name] = getattr(api, name)
+            return globals()[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_SUBPACKAGES, *__getattr__("__all__")})

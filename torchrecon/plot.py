@@ -18,9 +18,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrecon._checks import float_tensor
-from torchrecon.operators import LinearOperator, Projector
+from torchrecon._operators import LinearOperator, Projector
+from torchrecon._stopping.ncp import Periodogram
 from torchrecon.solvers import Result
-from torchrecon.stopping.ncp import Periodogram
 
 __all__ = ["image", "ncp", "report", "rule_curve"]
 

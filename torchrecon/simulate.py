@@ -15,8 +15,8 @@ from scipy.special import gammaln, ndtri
 from torch import Tensor
 
 from torchrecon._checks import all_finite, float_tensor, positive_number, real_number, whole_number
-from torchrecon.geometry import Volume
-from torchrecon.operators import Projector
+from torchrecon._geometry import Volume
+from torchrecon._operators import Projector
 
 __all__ = [
     "gaussian_noise",

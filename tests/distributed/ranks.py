@@ -9,8 +9,8 @@ import torch.distributed as dist
 
 import torchrecon as tr
 from tests.helpers import noisy_data, random, relative_error
+from torchrecon._stopping import ncp
 from torchrecon.distributed import ShardedProjector
-from torchrecon.stopping import ncp
 
 DISTANCES = {"source_origin": 40, "origin_detector": 10, "detector_spacing": 1.2}
 STACK = tr.Volume((7, 12, 12), center=(0, 1, 0)), tr.ParallelBeam(20, (7, 17))

@@ -15,7 +15,7 @@ import torch
 import torchrecon as tr
 from tests.helpers import random, relative_error
 from tests.operators.test_astra import ANGLES, blob
-from torchrecon.operators.backends.astra import library
+from torchrecon._operators.backends.astra import library
 
 FAR = {"source_origin": 70, "origin_detector": 40}
 PLANE = tr.Volume((26, 22), (0.6, 0.8), center=(1.5, -1))
@@ -95,7 +95,7 @@ def test_views_and_slices_beyond_the_texture_limit_are_split(gpu, backend, name,
     count = 5 if name == "parallel" else 1
     x, y = random(count, *A.domain_shape), random(count, *A.range_shape)
     whole, launches = (A(x), A.T(y)), len(gpu.launches)
-    monkeypatch.setattr("torchrecon.operators.backends.astra.cuda._LONGEST_AXIS", 4)
+    monkeypatch.setattr("torchrecon._operators.backends.astra.cuda._LONGEST_AXIS", 4)
     A, _ = projectors(name, backend)
     assert relative_error(A(x), whole[0]) < 1e-6
     assert relative_error(A.T(y), whole[1]) < 1e-6

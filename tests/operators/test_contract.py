@@ -19,7 +19,7 @@ from torch.utils.data import DataLoader, Dataset
 
 import torchrecon as tr
 from tests.helpers import random, relative_error
-from torchrecon.operators import autograd
+from torchrecon._operators import autograd
 
 ANGLES = [0.1, 0.9, 2.4, 4.0, 2.0]
 NEAR = {"source_origin": 12, "origin_detector": 5, "detector_spacing": 1.2}

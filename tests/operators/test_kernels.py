@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import torchrecon as tr
 from tests.helpers import dense, random, relative_error
 from tests.operators import joseph
-from torchrecon.operators.backends.cpu import CpuBackend, threads
+from torchrecon._operators.backends.cpu import CpuBackend, threads
 
 KERNELS = {
     "parallel": "ParallelSlices",
@@ -126,7 +126,7 @@ def test_nothing_behind_the_source_is_seen():
 
 CHECK_IN_NEW_PROCESS = """
 import torch, torchrecon as tr
-from torchrecon.operators.backends.cpu.parallel_kernels import gather_few
+from torchrecon._operators.backends.cpu.parallel_kernels import gather_few
 from tests.operators.test_kernels import make_geometry, joseph
 for seed in range(12):
     volume, scan = make_geometry("parallel", seed)

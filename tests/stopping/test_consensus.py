@@ -151,7 +151,7 @@ def test_the_result_gives_the_noise_level_and_each_rules_own_choice():
 
 
 def test_on_large_data_ncp_reads_an_even_sample_of_the_views(monkeypatch):
-    monkeypatch.setattr("torchrecon.stopping.ncp._ENOUGH_RAYS", 600)
+    monkeypatch.setattr("torchrecon._stopping.ncp._ENOUGH_RAYS", 600)
     A = small_scan(32, 60, columns=32)
     b, on_a_third = noisy_data(A, 0.3)[0], tr.NCP()
     solver = tr.SIRT(A, callback=lambda it: on_a_third.update(it.residual[::3], k=it.k))

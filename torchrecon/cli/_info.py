@@ -9,8 +9,8 @@ import click
 
 from torchrecon import io
 from torchrecon.cli._options import scan_options, taken_by
-from torchrecon.io._contents import Contents, Missing, Undecided
-from torchrecon.io._formats import open_contents
+from torchrecon.io._reading.contents import Contents, Missing, Undecided
+from torchrecon.io._reading.formats import open_contents
 
 _MOST_ARRAYS = 25
 

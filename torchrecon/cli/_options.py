@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from torchrecon.io._scan_file import KINDS
+from torchrecon.io._reading.scan_file import KINDS
 
 Command = Callable[..., None]
 

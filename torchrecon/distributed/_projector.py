@@ -8,15 +8,15 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchrecon._checks import batch_shape
+from torchrecon._geometry import Scan, VectorBeam, Volume
+from torchrecon._operators import LinearOperator, Projector
+from torchrecon._operators.backends.cpu.grid import GridRays
+from torchrecon._operators.backends.cpu.layout import Array
+from torchrecon._operators.backends.cpu.parallel import ParallelSlices
+from torchrecon._operators.backends.cpu.rows import Rows
 from torchrecon._space import Space
 from torchrecon.distributed._space import SLICES, VIEWS, ShardedSpace
 from torchrecon.distributed._team import Team
-from torchrecon.geometry import Scan, VectorBeam, Volume
-from torchrecon.operators import LinearOperator, Projector
-from torchrecon.operators.backends.cpu.grid import GridRays
-from torchrecon.operators.backends.cpu.layout import Array
-from torchrecon.operators.backends.cpu.parallel import ParallelSlices
-from torchrecon.operators.backends.cpu.rows import Rows
 
 
 class ShardedProjector(LinearOperator):

@@ -3,9 +3,9 @@
 See docs/scans.md.
 """
 
-from torchrecon.io._center import find_center
-from torchrecon.io._plan import Plan, Problem, plan_scan
-from torchrecon.io._scan_file import ScanFile, open_scan
+from torchrecon.io._preparing.center import find_center
+from torchrecon.io._preparing.plan import Plan, Problem, plan_scan
+from torchrecon.io._reading.scan_file import ScanFile, open_scan
 from torchrecon.io._write import save_volume
 
 __all__ = ["Plan", "Problem", "ScanFile", "find_center", "open_scan", "plan_scan", "save_volume"]

@@ -19,7 +19,7 @@ from torch import Tensor
 from torchrecon import __version__
 from torchrecon._checks import float_tensor, positive_number
 from torchrecon.io._memory import size_text
-from torchrecon.io._scan_file import PathLike
+from torchrecon.io._reading.scan_file import PathLike
 
 # Stored with every volume. Raise it when a stored field changes its meaning.
 FORMAT_VERSION = 1

@@ -12,9 +12,9 @@ from torchrecon._checks import (
     ray_mask,
     whole_number,
 )
+from torchrecon._operators import LinearOperator
 from torchrecon.nn._checkpoints import Versioned
 from torchrecon.nn._resolvent import resolvent
-from torchrecon.operators import LinearOperator
 from torchrecon.solvers.base import checked_operator
 
 

@@ -12,12 +12,12 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.dropout import _DropoutNd
 
 from torchrecon._modes import carries_derivatives
+from torchrecon._operators import LinearOperator
+from torchrecon._stopping import Hutchinson
 from torchrecon.nn._tangent import nudge_size, respond
-from torchrecon.operators import LinearOperator
 from torchrecon.solvers.base import Options, Solver
 from torchrecon.solvers.probes import Probes
 from torchrecon.solvers.run import PlainRun, Problem, Run, unflatten
-from torchrecon.stopping import Hutchinson
 
 State = Tensor | tuple[Tensor, ...]
 

@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from torchrecon._checks import all_finite, batch_shape, ray_mask
+from torchrecon._operators import LinearOperator
 from torchrecon._space import ratio
+from torchrecon._stopping import Hutchinson, Iterate
+from torchrecon._stopping.noise import Noise, checked_noise_std
 from torchrecon.nn._iteration import checked_state, image_of
 from torchrecon.nn._tangent import nudge_size, respond
-from torchrecon.operators import LinearOperator
 from torchrecon.solvers.base import checked_operator
 from torchrecon.solvers.probes import Probes
 from torchrecon.solvers.system import System
-from torchrecon.stopping import Hutchinson, Iterate
-from torchrecon.stopping.noise import Noise, checked_noise_std
 
 Method = Callable[[Tensor], Tensor]
 

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from torchrecon._checks import batch_shape, whole_number
 from torchrecon._modes import is_transformed
+from torchrecon._operators import LinearOperator
 from torchrecon.nn._checkpoints import Versioned
 from torchrecon.nn._iteration import Iteration, State, checked_start, first_state, image_of
-from torchrecon.operators import LinearOperator
 from torchrecon.solvers.base import Options, expanded_start
 from torchrecon.solvers.result import Result
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from torchrecon._checks import positive_number, ray_mask, whole_number
+from torchrecon._operators import LinearOperator
 from torchrecon.nn._iteration import State
 from torchrecon.nn._network import Network, in_own_precision
-from torchrecon.operators import LinearOperator
 from torchrecon.solvers import Landweber
 from torchrecon.solvers.base import checked_operator
 

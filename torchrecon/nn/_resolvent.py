@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torchrecon._checks import all_finite
+from torchrecon._operators import LinearOperator, autograd
 from torchrecon._space import ratio
-from torchrecon.operators import LinearOperator, autograd
 from torchrecon.solvers.transforms import mapped_first
 
 # The directions that are kept if the system is not symmetric. If it is, one does as well as all.

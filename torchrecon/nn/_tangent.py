@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
 
 from torchrecon._modes import in_forward_mode, is_transformed
-from torchrecon.stopping.iterate import Rays
+from torchrecon._stopping.iterate import Rays
 
 # Far above the rounding of float32, and below the noise of a scan.
 _NUDGE = 1e-3

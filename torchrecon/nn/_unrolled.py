@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchrecon._operators import LinearOperator
 from torchrecon.nn._iteration import checked_state, image_of
 from torchrecon.nn._network import Network, in_own_precision
-from torchrecon.operators import LinearOperator
 from torchrecon.solvers.stationary import Stationary
 
 

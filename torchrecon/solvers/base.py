@@ -12,15 +12,15 @@ from torch import Tensor, nn
 
 from torchrecon._checks import all_finite, batch_shape, broadcasts_to, ray_mask, whole_number
 from torchrecon._modes import carries_derivatives, is_mapped, is_transformed
-from torchrecon.operators import LinearOperator
-from torchrecon.operators.base import full_precision
+from torchrecon._operators import LinearOperator
+from torchrecon._operators.base import full_precision
+from torchrecon._stopping import Consensus, Hutchinson, Iterate, MonotoneError, StoppingRule
 from torchrecon.solvers.probes import Probes
 from torchrecon.solvers.result import Interrupted, Result
 from torchrecon.solvers.run import PlainRun, Problem, Run, Snapshot, run_to, unflatten
 from torchrecon.solvers.system import System
 from torchrecon.solvers.transforms import untracked
 from torchrecon.solvers.watch import Watch
-from torchrecon.stopping import Consensus, Hutchinson, Iterate, MonotoneError, StoppingRule
 
 
 class _Default(Enum):

@@ -6,8 +6,8 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
+from torchrecon._operators import LinearOperator
 from torchrecon._space import Space, ratio
-from torchrecon.operators import LinearOperator
 from torchrecon.solvers.base import Options, Solver
 from torchrecon.solvers.run import Problem
 

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchrecon._stopping import Iterate
+from torchrecon._stopping.iterate import Rays
 from torchrecon.solvers.forecast import Forecast
 from torchrecon.solvers.krylov import Basis, Recurrence, combination
 from torchrecon.solvers.probes import Trace
 from torchrecon.solvers.run import Snapshot, unflatten
-from torchrecon.stopping import Iterate
-from torchrecon.stopping.iterate import Rays
 
 
 def capacity_for(budget: int, vectors: int, size: int, itemsize: int) -> int:

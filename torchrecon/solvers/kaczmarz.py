@@ -5,8 +5,8 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
+from torchrecon._operators import LinearOperator
 from torchrecon._space import ratio
-from torchrecon.operators import LinearOperator
 from torchrecon.solvers.stationary import Correction, Stationary, StationaryOptions
 from torchrecon.solvers.system import System
 from torchrecon.solvers.weights import rows_of

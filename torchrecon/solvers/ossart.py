@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Unpack
 from torch import Tensor
 
 from torchrecon._checks import whole_number
-from torchrecon.operators import LinearOperator
-from torchrecon.operators.base import view_index
+from torchrecon._operators import LinearOperator
+from torchrecon._operators.base import view_index
 from torchrecon.solvers import weights
 from torchrecon.solvers.simultaneous import WeightedBackProjector, relaxed
 from torchrecon.solvers.stationary import Correction, Stationary, StationaryOptions

@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrecon._stopping.iterate import Rays
 from torchrecon.solvers.fast_forward import FastForwardRun, Schedule, capacity_for
 from torchrecon.solvers.krylov import Recurrence
 from torchrecon.solvers.run import Run, run_to
 from torchrecon.solvers.transforms import mapped_first
-from torchrecon.stopping.iterate import Rays
 
 LEAST_CAPACITY = 3
 

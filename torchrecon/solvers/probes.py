@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchrecon._space import Space, ratio
+from torchrecon._stopping import Hutchinson
 from torchrecon.solvers.forecast import Forecast
 from torchrecon.solvers.krylov import Basis, Recurrence
-from torchrecon.stopping import Hutchinson
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchrecon.stopping import Iterate
-from torchrecon.stopping.iterate import Rays
+from torchrecon._stopping import Iterate
+from torchrecon._stopping.iterate import Rays
 
 
 @dataclass(frozen=True)

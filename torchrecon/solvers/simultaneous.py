@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from torchrecon._modes import derivatives_are_on, is_tracked, plain_like
+from torchrecon._operators import LinearOperator
 from torchrecon._space import ratio
-from torchrecon.operators import LinearOperator
+from torchrecon._stopping import Hutchinson
+from torchrecon._stopping.iterate import Rays
 from torchrecon.solvers import weights
 from torchrecon.solvers.krylov import Recurrence, spectral_radius
 from torchrecon.solvers.stationary import Correction, Stationary, StationaryOptions
 from torchrecon.solvers.system import System
-from torchrecon.stopping import Hutchinson
-from torchrecon.stopping.iterate import Rays
 
 
 class WeightedBackProjector(LinearOperator):

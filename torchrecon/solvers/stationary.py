@@ -11,15 +11,15 @@ from torch import Tensor
 
 from torchrecon._checks import batch_shape, fitting_tensor, positive_number
 from torchrecon._modes import as_constants, is_tracked, is_transformed, plain_like
+from torchrecon._operators import LinearOperator
 from torchrecon._space import ratio
-from torchrecon.operators import LinearOperator
+from torchrecon._stopping import Hutchinson
 from torchrecon.solvers.base import Options, Solver
 from torchrecon.solvers.fast_forward import FastForwardRun, Schedule, capacity_for
 from torchrecon.solvers.krylov import Recurrence
 from torchrecon.solvers.polynomial import LEAST_CAPACITY, Polynomial
 from torchrecon.solvers.probes import Probes, StoredTrace, Trace, TraceCurve
 from torchrecon.solvers.run import Problem, Run
-from torchrecon.stopping import Hutchinson
 
 # A run this short is over before fast-forward gains anything.
 _SHORT_RUN = 16

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchrecon._modes import as_constants, plain_like
-from torchrecon.operators import LinearOperator
-from torchrecon.stopping import Hutchinson
-from torchrecon.stopping.iterate import Rays
+from torchrecon._operators import LinearOperator
+from torchrecon._stopping import Hutchinson
+from torchrecon._stopping.iterate import Rays
 
 _Value = TypeVar("_Value")
 

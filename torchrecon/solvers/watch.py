@@ -9,10 +9,10 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchrecon._space import ratio
+from torchrecon._stopping import Iterate, StoppingRule
+from torchrecon._stopping.choice import differ_widely
 from torchrecon.solvers.result import History, Result
 from torchrecon.solvers.run import Problem, Run, Snapshot, unflatten
-from torchrecon.stopping import Iterate, StoppingRule
-from torchrecon.stopping.choice import differ_widely
 
 # A residual this many times larger than the data, and than the first residuals, has diverged.
 _DIVERGED = 1e3

@@ -13,11 +13,11 @@ from torch import Tensor, nn
 
 from torchrecon._checks import all_finite, fitting_tensor
 from torchrecon._modes import is_tracked
+from torchrecon._operators import LinearOperator
+from torchrecon._operators.backends.cpu.rows import Rows
 from torchrecon._space import ratio
-from torchrecon.operators import LinearOperator
-from torchrecon.operators.backends.cpu.rows import Rows
+from torchrecon._stopping.iterate import Rays
 from torchrecon.solvers.system import above_rounding
-from torchrecon.stopping.iterate import Rays
 
 Weigh = Callable[[LinearOperator, Rays], tuple[Tensor, Tensor]]
 

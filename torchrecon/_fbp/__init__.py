@@ -1,0 +1,5 @@
+"""Filtered back projection."""
+
+from torchrecon._fbp.function import fbp
+
+__all__ = ["fbp"]

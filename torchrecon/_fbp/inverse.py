@@ -1,0 +1,91 @@
+"""Filtered back projection as a linear operator."""
+
+import numpy as np
+from torch import Tensor
+
+from torchrecon._fbp.filters import RampFilter, RowMeans, constant
+from torchrecon._fbp.orbit import Orbit
+from torchrecon._fbp.weights import ray_weights
+from torchrecon._geometry import VectorBeam, Volume
+from torchrecon._operators import LinearOperator
+from torchrecon._operators.backends.voxel_driven import VoxelDriven
+
+# Views are filtered in groups of about this many values: to fit the CPU's cache, to fill a GPU.
+_GROUP_ON_CPU, _GROUP_ON_GPU = 2**17, 2**24
+
+
+class Inverse(LinearOperator):
+    """Filtered back projection as one linear map, so that its gradient needs nothing stored."""
+
+    _immutable = True
+
+    def __init__(self, volume: Volume, scan: VectorBeam, window: str) -> None:
+        super().__init__(scan.sinogram_shape, volume.shape)
+        self._data_shape = rows, _, columns = (1, *scan.sinogram_shape)[-3:]
+        orbit = Orbit(volume, scan)
+        self._weights, self._slope = ray_weights(orbit) * orbit.scale, orbit.slope
+        voxel = min(volume.voxel_size[-2:]) / orbit.pitch
+        self._ramp = RampFilter(columns, _shadow(volume, orbit, columns), voxel, window)
+        column = (orbit.column - self._ramp.first * orbit.depth) / self._ramp.step
+
+        row = None
+        if len(volume.shape) == 3 and orbit.divergent:
+            # One more row at each end keeps the slices at the detector's edge at full strength.
+            slice_height = np.median(abs(orbit.row[:, 2])) * _magnification(volume, orbit)
+            step = max(1, int(slice_height))
+            places = np.arange(-step, rows + step, step, dtype=np.float64)
+            self._means = RowMeans(rows, places, step, margin=step)
+            self._heights = places[:, None, None] - orbit.row[:, :1]
+            row = (orbit.row + np.array([step, 0, 0])) / step
+        else:  # each slice is a 2D problem
+            start, lowest, step = orbit.row[0]
+            places = start + lowest + step * np.arange((1, *volume.shape)[-3])
+            self._means = RowMeans(rows, places, max(1, abs(step)), margin=0.5 + 1e-6)
+        self._is_cone = row is not None
+        self._filtered_shape = (self._means.count, len(column), self._ramp.count)
+        self._spread = VoxelDriven(volume.shape, self._filtered_shape, column, orbit.depth, row)
+
+    def project(self, x: Tensor) -> Tensor:
+        data = x.reshape(-1, *self._data_shape)
+        filtered = x.new_empty(len(x), *self._filtered_shape)
+        for views in self._groups(x):
+            rows = self._means.apply(data[:, :, views], adjoint=False)
+            filtered[:, :, views] = self._ramp.apply(rows * self._weight(views, x), adjoint=False)
+        return self._spread.apply(filtered, adjoint=False)
+
+    def backproject(self, y: Tensor) -> Tensor:
+        filtered = self._spread.apply(y, adjoint=True)
+        data = y.new_empty(len(y), *self._data_shape)
+        for views in self._groups(y):
+            rows = self._ramp.apply(filtered[:, :, views], adjoint=True) * self._weight(views, y)
+            data[:, :, views] = self._means.apply(rows, adjoint=True)
+        return data.reshape(-1, *self.domain_shape)
+
+    def _groups(self, batch: Tensor) -> list[slice]:
+        rows, views, columns = self._data_shape
+        limit = _GROUP_ON_CPU if batch.is_cpu else _GROUP_ON_GPU
+        size = max(1, limit // (len(batch) * max(rows, self._means.count) * columns))
+        return [slice(first, first + size) for first in range(0, views, size)]
+
+    def _weight(self, views: slice, like: Tensor) -> Tensor:
+        weight = constant(self._weights[views], like)
+        if not self._is_cone:
+            return weight
+        elevation = constant(self._heights[:, views], like) * constant(self._slope[views], like)
+        return weight * (1 + elevation**2).rsqrt()
+
+
+def _magnification(volume: Volume, orbit: Orbit) -> float:
+    middle = [1, (volume.shape[-2] - 1) / 2, (volume.shape[-1] - 1) / 2]
+    return float(1 / np.median(abs(orbit.depth @ middle)))
+
+
+def _shadow(volume: Volume, orbit: Orbit, columns: int) -> tuple[float, float]:
+    """Return the least and the greatest column on which any voxel lands, within reason."""
+    rows, width = volume.shape[-2:]
+    corners = np.array([[1, r, c] for r in (0, rows - 1) for c in (0, width - 1)]).T
+    depths, limits = orbit.depth @ corners, (-2.0 * columns, 3.0 * columns)
+    if (depths <= 0).any():
+        return limits
+    landings = np.clip(orbit.column @ corners / depths, *limits)
+    return landings.min(), landings.max()

@@ -1,0 +1,111 @@
+"""An operator from a stored matrix."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor, nn
+
+from torchrecon._checks import all_finite
+from torchrecon._modes import is_tracked
+from torchrecon._operators.backends.cpu.rows import Rows
+from torchrecon._operators.base import LinearOperator
+
+
+class MatrixOperator(LinearOperator):
+    """Multiplication by a dense or sparse matrix.
+
+    Args:
+        matrix: A tensor, a NumPy array or a SciPy sparse matrix, with one row for each datum.
+            A dense `nn.Parameter` is learned.
+        domain_shape: The shape of an image, if not flat.
+        range_shape: The shape of its data, if not flat. NCP needs (views, columns).
+    """
+
+    matrix: Tensor
+
+    def __init__(
+        self,
+        matrix: Any,
+        domain_shape: Sequence[int] | None = None,
+        range_shape: Sequence[int] | None = None,
+    ) -> None:
+        matrix = _as_tensor(matrix)
+        rows, columns = matrix.shape
+        super().__init__(
+            (columns,) if domain_shape is None else domain_shape,
+            (rows,) if range_shape is None else range_shape,
+        )
+        if (math.prod(self.range_shape), math.prod(self.domain_shape)) != (rows, columns):
+            raise ValueError(
+                f"a {rows} x {columns} matrix needs a range_shape of {rows} elements and a "
+                f"domain_shape of {columns}, got {self.range_shape} and {self.domain_shape}"
+            )
+        if isinstance(matrix, nn.Parameter):
+            self.matrix = matrix
+        else:
+            self.register_buffer("matrix", matrix, persistent=False)
+        self._is_dense = not matrix.is_sparse  # torch.compile cannot look at a sparse tensor
+        self._factors: tuple[Tensor, object, Tensor, Tensor] | None = None
+
+    def project(self, x: Tensor) -> Tensor:
+        return (self._factor(x, adjoint=False) @ x.flatten(1).T).T.reshape(-1, *self.range_shape)
+
+    def backproject(self, y: Tensor) -> Tensor:
+        return (self._factor(y, adjoint=True) @ y.flatten(1).T).T.reshape(-1, *self.domain_shape)
+
+    def _factor(self, like: Tensor, adjoint: bool) -> Tensor:
+        if self._is_dense:
+            return (self.matrix.T if adjoint else self.matrix).to(like)
+        # Only CSR multiplies fast, and only COO can be copied and pickled, so both are kept.
+        key, factors = (self.matrix._version, like.dtype, like.device), self._factors
+        if factors is None or factors[0] is not self.matrix or factors[1] != key:
+            with warnings.catch_warnings(), torch.inference_mode(False):
+                warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+                matrix = self.matrix.to(like.device, like.dtype)
+                factors = (self.matrix, key, matrix.to_sparse_csr(), matrix.t().to_sparse_csr())
+            self._factors = factors
+        return factors[3] if adjoint else factors[2]
+
+    def _is_trainable(self) -> bool:
+        return "matrix" in self._parameters or (self._is_dense and is_tracked(self.matrix))
+
+    def _magnitudes(self) -> LinearOperator:
+        return MatrixOperator(self.matrix.abs(), self.domain_shape, self.range_shape)
+
+    def _rows(self) -> Rows:
+        entries = self.matrix.detach().cpu().double().to_sparse().coalesce()
+        places = tuple(entries.indices().numpy())
+        return Rows.of_matrix(
+            scipy.sparse.csr_array((entries.values().numpy(), places), entries.shape)
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_factors": None}
+
+
+def _as_tensor(matrix: Any) -> Tensor:
+    with torch.inference_mode(False):
+        if scipy.sparse.issparse(matrix):
+            entries = matrix.tocoo()
+            places = torch.from_numpy(np.stack(entries.coords).astype(np.int64))
+            values = torch.tensor(entries.data)
+            matrix = torch.sparse_coo_tensor(places, values, entries.shape, check_invariants=True)
+        elif not isinstance(matrix, Tensor):
+            matrix = torch.from_numpy(np.array(matrix))
+        if matrix.ndim != 2 or matrix.is_complex():
+            raise ValueError(
+                f"matrix must be real and have two axes, "
+                f"got {matrix.dtype} of shape {tuple(matrix.shape)}"
+            )
+        if matrix.layout != torch.strided:
+            if matrix.requires_grad:
+                raise ValueError("a sparse matrix cannot be learned: detach it, or make it dense")
+            matrix = matrix.to_sparse_coo().clone().coalesce()
+        matrix = matrix if matrix.is_floating_point() else matrix.double()
+    all_finite("matrix", matrix.values() if matrix.is_sparse else matrix, "replace them")
+    return matrix

@@ -1,0 +1,143 @@
+"""The operator of a CT scan."""
+
+import itertools
+import warnings
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrecon._checks import one_of
+from torchrecon._geometry import Scan, Volume
+from torchrecon._operators.backends.astra import library
+from torchrecon._operators.backends.astra.borrowed import BorrowedSettings
+from torchrecon._operators.backends.astra.cpu import AstraCpu
+from torchrecon._operators.backends.astra.cuda import AstraCuda
+from torchrecon._operators.backends.astra.geometry import as_plane
+from torchrecon._operators.backends.astra.tomosipo import Tomosipo
+from torchrecon._operators.backends.cpu import CpuBackend
+from torchrecon._operators.backends.cpu.grid import GridRays
+from torchrecon._operators.backends.cpu.rows import Rows
+from torchrecon._operators.base import LinearOperator
+
+
+class Backend(Protocol):
+    def apply(self, batch: Tensor, adjoint: bool) -> Tensor:
+        """Return a new tensor like `batch`, which has one leading batch axis."""
+
+
+class Projector(LinearOperator):
+    """Line integrals through a volume along the rays of a scan, by Joseph's method.
+
+    Args:
+        volume: The grid of the images.
+        scan: A `ParallelBeam`, `FanBeam`, `ConeBeam` or `VectorBeam`.
+        backend: "auto" sends CUDA tensors to ASTRA, and all others to torchrecon's CPU kernels.
+            "cpu", "astra" and "tomosipo" each take every tensor. See docs/gpu.md.
+    """
+
+    _immutable = True
+
+    def __init__(self, volume: Volume, scan: Scan, backend: str = "auto") -> None:
+        _check_geometry(volume, scan)
+        super().__init__(volume.shape, scan.sinogram_shape)
+        self._volume, self._scan = volume, scan
+        self._backend = one_of("backend", backend, ("auto", "cpu", "astra", "tomosipo"))
+        if backend in ("astra", "tomosipo"):
+            library.require(backend)
+        self._has_astra_cpu = backend == "astra" and bool(as_plane(volume, scan.to_vectors()))
+        self._borrowed: BorrowedSettings | None = None
+        self._backends: dict[str, Backend] = {}
+
+    @property
+    def volume(self) -> Volume:
+        return self._volume
+
+    @property
+    def scan(self) -> Scan:
+        return self._scan
+
+    @property
+    def backend(self) -> str:
+        return self._backend
+
+    def project(self, x: Tensor) -> Tensor:
+        return self._backend_for(x.device).apply(x, adjoint=False)
+
+    def backproject(self, y: Tensor) -> Tensor:
+        return self._backend_for(y.device).apply(y, adjoint=True)
+
+    def adjoint_is_exact(self, device: torch.device | str = "cpu") -> bool:
+        """Whether `A.T` is the transpose of `A` on this device. ASTRA's on a GPU is only close."""
+        return not self._wants_gpu(torch.device(device))
+
+    def _wants_gpu(self, device: torch.device) -> bool:
+        if device.type == "cuda":
+            return self.backend != "cpu"
+        return self.backend in ("astra", "tomosipo") and not self._has_astra_cpu
+
+    def _backend_for(self, device: torch.device) -> Backend:
+        if device.type not in self._backends:
+            self._backends[device.type] = self._new_backend(device)
+        return self._backends[device.type]
+
+    def _new_backend(self, device: torch.device) -> Backend:
+        volume, scan, wants_gpu = self.volume, self.scan.to_vectors(), self._wants_gpu(device)
+        if self.backend == "tomosipo":
+            return Tomosipo(volume, scan)
+        if self.backend == "astra":
+            plane = None if wants_gpu else as_plane(volume, scan)
+            return AstraCpu(*plane) if plane else AstraCuda(volume, scan)
+        cause = library.obstacle(device) if wants_gpu else "there are no kernels for that device"
+        if cause is None:
+            return AstraCuda(volume, scan, self._borrowed)
+        if self.backend == "auto" and device.type != "cpu":
+            warnings.warn(
+                f"{device.type} tensors are copied to the CPU and projected there, because {cause}",
+                stacklevel=2,
+            )
+        return CpuBackend(volume, scan)
+
+    def _rows(self) -> Rows:
+        return Rows.of_rays(GridRays(self.volume, self.scan.to_vectors()))
+
+    def _views(self, first: int, step: int) -> "Projector":
+        return self._with_views(slice(first, None, step))
+
+    def _with_views(self, views: slice) -> "Projector":
+        scan = self.scan.to_vectors()._select_views(views)
+        part = Projector(self.volume, scan, self.backend)
+        part._borrowed = self._borrowed
+        return part
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_backends": {}}
+
+    def extra_repr(self) -> str:
+        return f"{self.volume}, {self.scan}, backend={self.backend!r}"
+
+
+def _check_geometry(volume: Volume, scan: Scan) -> None:
+    if not isinstance(volume, Volume) or not isinstance(scan, Scan):
+        raise TypeError(
+            f"Projector takes a Volume and then a scan such as ParallelBeam, "
+            f"got {type(volume).__name__} and {type(scan).__name__}"
+        )
+    if len(volume.shape) != len(scan.sinogram_shape):
+        raise ValueError(
+            f"a volume of shape {volume.shape} does not go with "
+            f"detector_shape={scan.detector_shape}: (rows, columns) needs a number of detector "
+            f"columns, and (slices, rows, columns) needs a detector of (rows, columns)"
+        )
+    source = scan.to_vectors().source
+    if source is not None:
+        half = np.array(volume.shape) * volume.voxel_size / 2
+        inside = np.flatnonzero((abs(source - volume.center) < half).all(axis=1))
+        if len(inside):
+            corners = np.array(list(itertools.product((-1, 1), repeat=2))) * half[-2:]
+            radius = np.linalg.norm(corners + volume.center[-2:], axis=1).max()
+            raise ValueError(
+                f"the source is inside the volume in view {inside[0]}: move it at least "
+                f"{radius:.4g} from the axis, and give distances in the unit of voxel_size"
+            )

@@ -1,0 +1,109 @@
+"""The normalised cumulative periodogram, and the rule built on it."""
+
+import math
+from collections import deque
+
+import torch
+from torch import Tensor
+
+from torchrecon._checks import whole_number
+from torchrecon._space import ratio
+from torchrecon._stopping.base import StoppingRule
+from torchrecon._stopping.iterate import Iterate
+
+# The mean over the views is steady once it covers this many rays and views.
+_ENOUGH_RAYS, _ENOUGH_VIEWS = 2**21, 8
+
+
+class NCP(StoppingRule):
+    """Stop where the residual looks most like white noise. It needs no noise level and no trace.
+
+    The score is the mean over the views of ‖c − c_white‖, c being the normalised cumulative
+    periodogram of a view's residual. For a 2D detector the periodogram is 2D, ordered by radial
+    frequency. Flat data are one view. A constant view has no periodogram and is left out.
+
+    Args:
+        smoothing: Average the score over this many iterations, up to and including the present.
+        patience: As for `StoppingRule`.
+    """
+
+    _view_step = 1
+
+    def __init__(self, *, smoothing: int = 1, patience: int | None = None) -> None:
+        super().__init__(patience=patience)
+        self.smoothing = whole_number("smoothing", smoothing)
+        self.smooth = self.smoothing == 1  # an average needs every iterate in turn
+        self.reset()
+
+    @staticmethod
+    def _on_some_views(shape: tuple[int, ...], patience: int | None) -> "NCP":
+        """Return a rule that reads only an even sample of the views, if the data are large."""
+        rule, views = NCP(patience=patience), shape[-2] if len(shape) > 1 else 1
+        rule._view_step = max(1, min(math.prod(shape) // _ENOUGH_RAYS, views // _ENOUGH_VIEWS))
+        return rule
+
+    def reset(self) -> None:
+        super().reset()
+        self._recent: deque[Tensor] = deque(maxlen=self.smoothing)
+        self._periodogram: Periodogram | None = None
+
+    def score(self, iterate: Iterate) -> Tensor:
+        if self._periodogram is None:
+            self._periodogram = Periodogram(iterate._rays.space.whole_shape, iterate.residual)
+        self._recent.append(self._periodogram.ncp_number(iterate, self._view_step))
+        return torch.stack(tuple(self._recent)).mean(0)
+
+
+def has_periodogram(shape: tuple[int, ...]) -> bool:
+    """Whether data of this shape have views with at least two frequencies above zero."""
+    rows = shape[0] if len(shape) == 3 else 1
+    return len(shape) <= 3 and rows * (shape[-1] // 2 + 1) > 2
+
+
+class Periodogram:
+    """The periodograms of the views in data of a given shape."""
+
+    def __init__(self, shape: tuple[int, ...], like: Tensor) -> None:
+        self._is_image = len(shape) == 3
+        rows, columns = shape[0] if self._is_image else 1, shape[-1]
+        frequencies = rows * (columns // 2 + 1) - 1
+        if not has_periodogram(shape):
+            raise ValueError(
+                f"NCP needs data of (views, columns) or (rows, views, columns) with at least "
+                f"4 columns, got {shape}: use GCV, or give the operator such a range_shape"
+            )
+        self.white = torch.arange(1, frequencies + 1, device=like.device).to(like) / frequencies
+        if self._is_image:
+            # Whole numbers, so that frequencies of equal radius come in one order everywhere.
+            down, across = (torch.arange(n, device=like.device) for n in (rows, columns // 2 + 1))
+            down = torch.minimum(down, rows - down)
+            radii = (down[:, None] * columns) ** 2 + (across * rows) ** 2
+            self._order = radii.flatten().argsort(stable=True)
+
+    def cumulative(self, views: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each view's NCP vector, and whether it has one, for (batch, *data) residuals."""
+        if self._is_image:
+            spectrum = torch.fft.rfft2(views.transpose(1, 2))
+        else:
+            spectrum = torch.fft.rfft(views.reshape(len(views), -1, views.shape[-1]))
+        power = (spectrum.real * spectrum.real).addcmul_(spectrum.imag, spectrum.imag)
+        if self._is_image:
+            power = power.flatten(2)
+            power = power.gather(2, self._order.expand_as(power))
+        sums = power[..., 1:].cumsum(-1)
+        total = sums[..., -1:].clone()
+        varies = total > power[..., :1] * (16 * torch.finfo(views.dtype).eps) ** 2
+        return sums.mul_(ratio(1, total)), varies[..., 0]
+
+    def ncp_number(self, iterate: Iterate, view_step: int = 1) -> Tensor:
+        space, norm = iterate._rays.space, iterate.residual_norm
+        residual = iterate.residual.reshape(-1, *space.shape)
+        scale = space.spread(ratio(1, norm).flatten(), residual)  # keeps the squares in range
+
+        def measure(views: Tensor) -> Tensor:
+            curves, varies = self.cumulative(views * scale)
+            distances = torch.linalg.vector_norm(curves.sub_(self.white), dim=-1)
+            return torch.stack([distances * varies, varies]).sum(-1, dtype=torch.float64)
+
+        total, views = space.sum_over_views(measure, residual, view_step).reshape(2, *norm.shape)
+        return torch.where((views > 0) | (norm == 0), ratio(total, views), math.inf)

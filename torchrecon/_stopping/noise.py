@@ -1,0 +1,92 @@
+"""A noise level that the user knows: one in all, one for each sample, or one for each ray."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrecon._checks import broadcasts_to
+from torchrecon._space import ratio
+from torchrecon._stopping.iterate import Iterate
+
+
+def noise_std_from_counts(counts: Any, flat: Any = None) -> Tensor:
+    """Return the standard deviation of each line integral b = −log(counts / flat).
+
+    Args:
+        counts: The photons detected on each ray. A ray with none is treated as having one.
+        flat: The photons behind the flat field, summed over its frames, if its noise matters.
+    """
+    variance = 1 / _photons("counts", counts)
+    return (variance if flat is None else variance + 1 / _photons("flat", flat)).sqrt()
+
+
+def _photons(name: str, value: Any) -> Tensor:
+    photons = _as_float_tensor(name, value)
+    if not (photons.isfinite() & (photons >= 0)).all():
+        raise ValueError(
+            f"{name} must be finite photon counts of at least zero, but goes down to "
+            f"{photons.min():g}: pass the counts before the logarithm, clamped at zero"
+        )
+    return photons.clamp(min=1)
+
+
+def _as_float_tensor(name: str, value: Any) -> Tensor:
+    if isinstance(value, Tensor):
+        return value.detach() if value.is_floating_point() else value.float()
+    array = np.asarray(value)
+    if array.dtype.kind not in "fiu":
+        raise TypeError(f"{name} must be a number or an array of numbers, got {value!r}")
+    return torch.from_numpy(
+        array.astype(np.promote_types(array.dtype, np.float32).newbyteorder("="))
+    )
+
+
+def checked_noise_std(value: Any) -> Tensor:
+    std = _as_float_tensor("noise_std", value)
+    if not std.is_meta and len(wrong := std[~(std.isfinite() & (std >= 0))]):
+        raise ValueError(
+            f"noise_std is a standard deviation and must be finite and not negative, "
+            f"got {wrong[0]:g}"
+        )
+    return std
+
+
+class Noise:
+    """Reduces noise that varies between rays to the paper's case of a single level.
+
+    Each residual is divided by its own standard deviation and multiplied by `level`, their root
+    mean square. That makes the noise white, and leaves the trace as it is.
+    """
+
+    def __init__(self, std: Tensor, iterate: Iterate) -> None:
+        residual, rays = iterate.residual, iterate._rays
+        self._space, self._scale = rays.space, None
+        batch, std = iterate.residual_norm.shape, std.to(residual.device)
+        per_sample = std.shape in ((), (1,), batch)
+        per_ray = std.ndim >= len(rays.space.shape) and broadcasts_to(std.shape, residual.shape)
+        if std.numel() == 1 or (per_sample and not per_ray):
+            self.level = std.double().reshape(batch if std.numel() > 1 else ())
+            return
+        if per_sample == per_ray:
+            raise ValueError(
+                f"noise_std has shape {tuple(std.shape)} for data of {tuple(residual.shape)}: "
+                f"give one number, {(*batch, *[1] * len(rays.space.shape))} for one per sample, "
+                f"or {(*[1] * len(batch), *rays.space.shape)} for one per ray"
+            )
+        std = std * rays.used
+        self.level = rays.space.norm(std) / rays.count**0.5
+        if ((std == 0) & (rays.used > 0)).any():
+            raise ValueError("noise_std is zero on some rays: make it positive, or mask those rays")
+        self._scale = ratio(rays.space.spread(self.level, std), std).to(residual.dtype)
+
+    def dot(self, a: Tensor, b: Tensor) -> Tensor:
+        if self._scale is None:
+            return self._space.dot(a, b)
+        return self._space.dot(a * self._scale, b * self._scale)
+
+    def norm(self, iterate: Iterate) -> Tensor:
+        if self._scale is None:
+            return iterate.residual_norm
+        return self._space.norm(iterate.residual * self._scale)

@@ -1,0 +1,117 @@
+"""The rules that read the residual's norm. r is the residual, t the trace, η the noise level."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrecon._checks import positive_number
+from torchrecon._space import ratio
+from torchrecon._stopping.base import StoppingRule
+from torchrecon._stopping.iterate import Iterate
+from torchrecon._stopping.noise import Noise, checked_noise_std
+
+
+class _KnownNoise(StoppingRule):
+    smooth = True
+    noise_std: Tensor
+
+    def __init__(self, noise_std: Any, patience: int | None = None) -> None:
+        super().__init__(patience=patience)
+        self.noise_std = checked_noise_std(noise_std)
+        self._noise: Noise | None = None
+
+    def reset(self) -> None:
+        super().reset()
+        self._noise = None
+
+    def _noise_of(self, iterate: Iterate) -> Noise:
+        if self._noise is None:
+            self._noise = Noise(checked_noise_std(self.noise_std), iterate)
+        return self._noise
+
+
+class _NoiseThreshold(_KnownNoise):
+    minimises = False
+
+    def __init__(self, noise_std: Any, tau: float = 1.02) -> None:
+        super().__init__(noise_std)
+        self.tau = positive_number("tau", tau)
+
+
+class Discrepancy(_NoiseThreshold):
+    """Stop at the first k with ‖r‖ ≤ τ η √m.
+
+    Args:
+        noise_std: The noise's standard deviation η: one number, one for each sample, or a tensor
+            with the data's axes for one on each ray.
+        tau: A safety factor slightly above 1.
+    """
+
+    def score(self, iterate: Iterate) -> Tensor:
+        noise = self._noise_of(iterate)
+        return noise.norm(iterate) - self.tau * noise.level * math.sqrt(iterate.m)
+
+
+class FTNL(_NoiseThreshold):
+    """Fit to the noise level: stop at the first k with ‖r‖ ≤ τ η √(m − t).
+
+    The arguments are those of `Discrepancy`.
+    """
+
+    needs_trace = True
+
+    def score(self, iterate: Iterate) -> Tensor:
+        noise = self._noise_of(iterate)
+        return noise.norm(iterate) - self.tau * noise.level * _freedom(iterate).sqrt()
+
+
+class MonotoneError(_NoiseThreshold):
+    """Stop at the first k with rₖ₋₁·(rₖ₋₁ + rₖ) / (2 ‖rₖ₋₁‖) ≤ τ η √m.
+
+    Until then each Landweber step is sure to lower the error. The rule is for the simultaneous
+    methods, and its arguments are those of `Discrepancy`.
+    """
+
+    def score(self, iterate: Iterate) -> Tensor:
+        noise, before = self._noise_of(iterate), iterate.previous_residual
+        square = noise.dot(before, before)
+        fit = ratio(square + noise.dot(before, iterate.residual), 2 * square.sqrt())
+        return fit - self.tau * noise.level * math.sqrt(iterate.m)
+
+
+class UPRE(_KnownNoise):
+    """Minimise the unbiased predictive risk estimate ‖r‖² + 2 η² t − η² m.
+
+    Args:
+        noise_std: As for `Discrepancy`.
+        patience: As for `StoppingRule`.
+    """
+
+    needs_trace = True
+
+    def __init__(self, noise_std: Any, *, patience: int | None = None) -> None:
+        super().__init__(noise_std, patience)
+
+    def score(self, iterate: Iterate) -> Tensor:
+        assert iterate.trace is not None
+        noise = self._noise_of(iterate)
+        return noise.norm(iterate) ** 2 + noise.level**2 * (2 * iterate.trace - iterate.m)
+
+
+class GCV(StoppingRule):
+    """Minimise the generalised cross-validation risk ‖r‖² / (m − t)². It needs no noise level."""
+
+    needs_trace = True
+    smooth = True
+
+    def score(self, iterate: Iterate) -> Tensor:
+        freedom, norm = _freedom(iterate), iterate.residual_norm
+        return torch.where((freedom > 0) | (norm == 0), ratio(norm, freedom) ** 2, math.inf)
+
+
+def _freedom(iterate: Iterate) -> Tensor:
+    """Return the residual's degrees of freedom m − t. An estimated t can overshoot m."""
+    assert iterate.trace is not None
+    return (iterate.m - iterate.trace).clamp(min=0)

@@ -1,0 +1,1 @@
+"""From frames to line integrals and a geometry."""

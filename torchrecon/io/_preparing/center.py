@@ -1,0 +1,168 @@
+"""Find the detector column of the rotation axis."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.ndimage import gaussian_filter1d, map_coordinates
+from torch import Tensor
+
+from torchrecon._checks import finite_array, positive_number
+from torchrecon.io._reading.contents import Undecided
+
+Array = NDArray[np.float64]
+
+_TURN = 2 * math.pi
+# Views that fall short of being opposite by more than this no longer mirror each other.
+_WIDEST_GAP = math.radians(10.5)
+_MOST_PAIRS = 64
+_LEAST_CORRELATION = 0.5
+
+
+def find_center(
+    b: Tensor | ArrayLike, angles: ArrayLike, *, source_detector: float | None = None
+) -> float:
+    """Return the column on which the rotation axis falls; the middle is (columns − 1)/2.
+
+    Opposite views are matched as mirror images. A scan too short to have any is fitted by its
+    centre of mass, which needs air at zero and the whole object in every view.
+
+    Args:
+        b: Line integrals, as (views, columns) or (rows, views, columns).
+        angles: Radians, in any order.
+        source_detector: For a fan beam, the distance from source to detector in detector pixels.
+    """
+    return locate_axis(b, angles, source_detector)[0]
+
+
+def locate_axis(
+    b: Tensor | ArrayLike, angles: ArrayLike, source_detector: float | None
+) -> tuple[float, str]:
+    """Return the centre, and the name of the method that found it."""
+    values = finite_array("b", b.detach() if isinstance(b, Tensor) else b)
+    radians = finite_array("angles", angles)
+    if values.ndim not in (2, 3) or values.shape[-2:-1] != radians.shape or len(radians) < 2:
+        raise ValueError(
+            f"b must be (views, columns) or (rows, views, columns) with one of two or more angles "
+            f"for each view, but b has shape {values.shape} and angles {radians.shape}"
+        )
+    # Start after the widest hole in the circle, so that the scan is one rising run of angles.
+    turned = np.sort(radians % _TURN)
+    start = turned[(np.argmax(np.diff(turned, append=turned[0] + _TURN)) + 1) % len(turned)]
+    radians, order = np.unique(((radians - start + 1e-9) % _TURN).round(6), return_index=True)
+    values = values.reshape(-1, *values.shape[-2:])[:, order]
+    if source_detector is None:
+        return _parallel_center(values, radians)
+    distance = positive_number("source_detector", source_detector)
+    center = (values.shape[2] - 1) / 2
+    for _ in range(8):  # the rebinning depends on the centre, but only weakly
+        found, method = _parallel_center(*_to_parallel(values, radians, center, distance))
+        center, step = found, found - center
+        if abs(step) < 0.02:
+            break
+    return center, method
+
+
+def _parallel_center(values: Array, angles: Array) -> tuple[float, str]:
+    gap = math.pi - (angles[-1] - angles[0])
+    if gap > _WIDEST_GAP or len(angles) < 4:
+        return _center_of_mass(values, angles), "the centre of mass"
+    values = gaussian_filter1d(values, 1, axis=2)
+    center = _match_overlap(values, angles) if gap <= 0 else _match_across_gap(values, angles)
+    if center is None:
+        raise Undecided(
+            "cannot find the rotation axis, because opposite views do not mirror each other: "
+            "check --angles, choose --rows that show the object, or give --center"
+        )
+    return center, "opposite views"
+
+
+def _match_overlap(values: Array, angles: Array) -> float | None:
+    """Match each view that has an opposite, interpolated between its two neighbours."""
+    views = np.flatnonzero(angles + math.pi <= angles[-1] + 1e-12)
+    views = views[:: math.ceil(len(views) / _MOST_PAIRS)]
+    opposite = np.interp(angles[views] + math.pi, angles, np.arange(len(angles)))
+    below = np.minimum(opposite.astype(int), len(angles) - 2)
+    share = (opposite - below)[:, None]
+    mirrors = (1 - share) * values[:, below] + share * values[:, below + 1]
+    return _mirror_axis(values[:, views], mirrors, bool(np.ptp(angles) > 1.5 * math.pi))
+
+
+def _match_across_gap(values: Array, angles: Array) -> float | None:
+    """The object moves during the missing angle. Pairs that miss more of it show how fast."""
+    gaps = math.pi - (angles[::-1] - angles)
+    pairs = min(max(int(np.searchsorted(gaps, _WIDEST_GAP / 2)), 2), _MOST_PAIRS)
+    lever = np.sin(gaps[:pairs] / 2)
+    closest = _mirror_axis(values[:, :1], values[:, -1:])
+    if closest is None:
+        return None
+    reach = values.shape[2] * (lever - lever[0]) + 2
+    matches = [(lever[0], closest)]
+    for i in range(1, pairs):
+        center = _mirror_axis(values[:, [i]], values[:, [-1 - i]], near=(closest, reach[i]))
+        matches += [] if center is None else [(lever[i], center)]
+    if len(matches) == 1:
+        return closest if values.shape[2] * lever[0] < 2 else None
+    levers, centers = np.transpose(matches)
+    return float(np.polyfit(levers, centers, 1)[1])
+
+
+def _mirror_axis(
+    views: Array, mirrors: Array, full_turn: bool = False, near: tuple[float, float] = (0, math.inf)
+) -> float | None:
+    """Find the c at which views[c + u] and mirrors[c − u] correlate best where both exist."""
+    columns = views.shape[2]
+    p, q = (v.reshape(-1, columns) - views.mean() for v in (views, mirrors))
+    ones = np.ones((1, columns))
+
+    def overlap_sum(first: Array, second: Array) -> Array:
+        """Entry t sums first[j] * second[t − j], which mirrors about column t/2."""
+        spectrum = np.fft.rfft(first, 2 * columns) * np.fft.rfft(second, 2 * columns)
+        return np.fft.irfft(spectrum)[:, :-1]
+
+    count = overlap_sum(ones, ones)[0].round()
+    sum_p, sum_q = overlap_sum(p, ones), overlap_sum(ones, q)
+    squares = overlap_sum(p**2, ones) + overlap_sum(ones, q**2)
+    shared = (overlap_sum(p, q) - sum_p * sum_q / count).sum(0)
+    spread = (squares - (sum_p**2 + sum_q**2) / count).sum(0) / 2
+    # Only a full turn can do with an axis near the detector's edge. An overlap that holds almost
+    # nothing but air proves nothing, however well it matches.
+    usable = count >= max((0.06 if full_turn else 0.3) * columns, 5)
+    usable &= spread > 1e-3 * spread.max()
+    score = np.where(usable, shared / np.where(usable, spread, 1), np.nan)
+    peaks = 1 + np.flatnonzero((score[1:-1] > score[:-2]) & (score[1:-1] >= score[2:]))
+    peaks = peaks[(score[peaks] > _LEAST_CORRELATION) & (abs(peaks / 2 - near[0]) <= near[1])]
+    if not len(peaks):
+        return None
+    # With few views, a short overlap can match by chance, so the evidence grows with its length.
+    evidence = -np.log(1.001 - score[peaks]) * (1 if full_turn else count[peaks])
+    best = peaks[np.argmax(evidence)]
+    left, peak, right = score[best - 1 : best + 2]
+    return float(best + (left - right) / (2 * (left - 2 * peak + right))) / 2
+
+
+def _center_of_mass(values: Array, angles: Array) -> float:
+    """In a parallel beam the centre of mass follows c + a cos θ + b sin θ."""
+    mass = values.sum((0, 2))
+    if len(angles) < 4 or np.ptp(angles) < math.pi / 4 or mass.min() <= 0.8 * mass.max():
+        raise Undecided(
+            "cannot find the rotation axis: no views are opposite, and the scan is too short or "
+            "the object leaves the detector; give --center"
+        )
+    path = values.sum(0) @ np.arange(values.shape[2]) / mass
+    model = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
+    return float(np.linalg.lstsq(model, path, rcond=None)[0][0])
+
+
+def _to_parallel(
+    values: Array, angles: Array, center: float, distance: float
+) -> tuple[Array, Array]:
+    """Resample a fan beam as a parallel one with the same pitch and axis at the origin."""
+    fan = np.arcsin(((np.arange(values.shape[2]) - center) / distance).clip(-0.99, 0.99))
+    complete = (angles + fan.min() >= angles[0]) & (angles + fan.max() <= angles[-1])
+    if complete.sum() < 4:
+        raise Undecided("cannot find the rotation axis of so short a fan scan: give --center")
+    views = np.interp(angles[complete, None] + fan, angles, np.arange(len(angles)))
+    places = np.broadcast_arrays(views, center + distance * np.tan(fan))
+    parallel = [map_coordinates(row, places, order=1, mode="nearest") for row in values]
+    return np.stack(parallel), angles[complete]

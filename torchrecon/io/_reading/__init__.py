@@ -1,0 +1,1 @@
+"""From files to frames and their metadata. Nothing here changes a value."""
