@@ -1,11 +1,35 @@
 """From a scanner's files to data ready for a solver, and from a volume to a file.
 
-See docs/scans.md.
+See docs/formats.md and docs/scans.md.
 """
 
-from torchrecon.io._preparing.center import find_center
-from torchrecon.io._preparing.plan import Plan, Problem, plan_scan
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from torchrecon.io._reading.scan_file import ScanFile, open_scan
-from torchrecon.io._write import save_volume
+
+if TYPE_CHECKING:
+    from torchrecon.io._preparing.center import find_center
+    from torchrecon.io._preparing.plan import Plan, Problem, plan_scan
+    from torchrecon.io._write import save_volume
 
 __all__ = ["Plan", "Problem", "ScanFile", "find_center", "open_scan", "plan_scan", "save_volume"]
+
+# These import torch, which takes seconds and which opening a file does not need.
+_HOMES = {
+    "Plan": "_preparing.plan",
+    "Problem": "_preparing.plan",
+    "plan_scan": "_preparing.plan",
+    "find_center": "_preparing.center",
+    "save_volume": "_write",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -11,7 +11,6 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from torchrecon._checks import finite_array, one_of, positive_number, real_number
 from torchrecon._public import public
 from torchrecon.io._reading.angles import AngleFile, parse_range, unit_in
 from torchrecon.io._reading.contents import Contents, Facts, ScanError, Undecided, reading
@@ -37,6 +36,19 @@ class ScanFile:
         pixel_size: The detector's pitch in mm, if known.
         source_origin: With `origin_detector`, in mm, for a fan or cone beam.
         notes: What was found and inferred, as lines for the user.
+        warnings: What may make the result wrong, likewise.
+
+    The rest is what the scanner recorded, and None where it did not:
+
+    Attributes:
+        center: The column of the rotation axis in the detector's middle row.
+        axis_tilt: In radians; positive if the axis' column grows with the row.
+        source_row: The row that the perpendicular from the source to the detector meets.
+        laminography: In radians; positive if the beam runs towards the later slices.
+        direction: 1 if the stage turns as `angles` say, and -1 if against them.
+        row_pitch: In mm, where it differs from `pixel_size`, the columns' pitch.
+        saturation: The stored value of a saturated pixel.
+        flat_places: For each flat field, how many views were taken before it.
     """
 
     path: Path
@@ -46,10 +58,22 @@ class ScanFile:
     source_origin: float | None
     origin_detector: float | None
     notes: list[str] = field(repr=False)
-    _centered: bool = field(repr=False)
     _data: Frames = field(repr=False)
     _references: dict[str, list[Frames]] = field(repr=False)
     _resources: ExitStack = field(repr=False)
+    warnings: list[str] = field(default_factory=list, repr=False)
+    center: float | None = None
+    axis_tilt: float | None = None
+    source_row: float | None = None
+    laminography: float | None = None
+    direction: int | None = None
+    row_pitch: float | None = None
+    saturation: float | None = None
+    flat_places: NDArray[np.intp] | None = field(default=None, repr=False)
+
+    @property
+    def _centered(self) -> bool:
+        return self.center == (self.shape[2] - 1) / 2
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -59,7 +83,9 @@ class ScanFile:
     def read(self, rows: slice | range | None = None, frames: str = "data") -> NDArray[np.float32]:
         """Return stored values as (rows, frames, columns), from "data", "flat" or "dark"."""
         rows = row_range(rows, self.shape[0])
-        if one_of("frames", frames, ("data", "flat", "dark")) == "data":
+        if frames not in ("data", "flat", "dark"):
+            raise ValueError(f"frames must be one of 'data', 'flat', 'dark', got {frames!r}")
+        if frames == "data":
             return self._data.read(rows)
         none = np.empty((len(rows), 0, self.shape[2]), np.float32)
         return np.concatenate([none, *(part.read(rows) for part in self._references[frames])], 1)
@@ -152,11 +178,18 @@ def open_scan(
             facts.source_origin,
             facts.origin_detector,
             notes,
-            facts.centered,
             frames,
             references,
             resources.pop_all(),
+            center=(frames.shape[2] - 1) / 2 if facts.centered else None,
+            flat_places=_places(references["flat"], frames),
         )
+
+
+def _places(flats: list[Frames], views: Frames) -> NDArray[np.intp] | None:
+    if views.picks is None or len(flats) != 1 or flats[0].picks is None:
+        return None
+    return np.searchsorted(views.picks, flats[0].picks)
 
 
 def row_range(rows: slice | range | None, count: int) -> range:
@@ -179,6 +212,10 @@ def row_range(rows: slice | range | None, count: int) -> range:
 def _override(
     facts: Facts, kind: str | None, pixel: float | None, source: float | None, back: float | None
 ) -> Facts:
+    if (kind, pixel, source, back) == (None,) * 4 and facts.source_origin is None:
+        return replace(facts)
+    from torchrecon._checks import one_of, positive_number, real_number  # imports torch
+
     facts = replace(
         facts,
         kind=facts.kind if kind is None else one_of("--kind", kind, KINDS),
@@ -223,6 +260,8 @@ def _find_angles(
                 f"--angles with a text file, a name inside the input, or START:STOP:STEP"
             )
     elif not isinstance(given, str | os.PathLike):
+        from torchrecon._checks import finite_array  # imports torch
+
         return finite_array("angles", given).ravel(), "the angles given", ""
     elif (file := Path(given)).is_file():
         name = str(file)
