@@ -10,7 +10,7 @@ from peers import PEERS
 from problems import projector
 
 import torchrecon as tr
-from torchrecon._operators.backends.cpu import simd, threads
+from torchrecon._operators.backends.cpu import compiling, simd, threads
 
 # (beam, size, views, batches)
 CASES = [
@@ -37,7 +37,7 @@ def compare(suite: Suite, title: str, A: tr.Projector, batch: int) -> float:
     return suite.compare(title, contenders)["torchrecon"]["seconds"]
 
 
-@simd.kernel
+@compiling.kernel
 def multiply_add(values: np.ndarray, repeats: int) -> None:
     """Keep six independent chains of vector multiply-adds busy, all in registers."""
     x = simd.load(values, 0, simd.LANES)

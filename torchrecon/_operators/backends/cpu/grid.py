@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from torchrecon._geometry import VectorBeam, Volume
+from torchrecon._operators.backends.cpu.compiling import inlined
 from torchrecon._operators.backends.cpu.layout import Array
-from torchrecon._operators.backends.cpu.simd import inlined
 
 # The vectors of one view in `GridRays.views`. The ray of detector pixel (i, j) passes through
 # CORNER + i·ROW + j·COLUMN. It comes from the point BEAM, or runs along the direction BEAM.

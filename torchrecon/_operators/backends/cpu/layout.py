@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from torchrecon._operators.backends.cpu.simd import WIDTH, kernel, read, transpose_block
+from torchrecon._operators.backends.cpu.compiling import kernel
+from torchrecon._operators.backends.cpu.simd import WIDTH, read, transpose_block
 
 Array = NDArray[Any]
 

@@ -12,6 +12,7 @@ import math
 
 import numpy as np
 
+from torchrecon._operators.backends.cpu.compiling import inlined, kernel
 from torchrecon._operators.backends.cpu.layout import Array, aligned_empty
 from torchrecon._operators.backends.cpu.resample import MARGIN, add_resampled, overlap
 from torchrecon._operators.backends.cpu.simd import (
@@ -19,8 +20,6 @@ from torchrecon._operators.backends.cpu.simd import (
     WIDTH,
     add_to,
     convert,
-    inlined,
-    kernel,
     load,
     maximum,
     minimum,

@@ -3,6 +3,7 @@
 import numpy as np
 
 from torchrecon._operators.backends.cpu import threads
+from torchrecon._operators.backends.cpu.compiling import inlined, kernel
 from torchrecon._operators.backends.cpu.grid import (
     Geometry,
     GridRays,
@@ -19,8 +20,6 @@ from torchrecon._operators.backends.cpu.simd import (
     WIDTH,
     add_to,
     convert,
-    inlined,
-    kernel,
     load,
     ramp,
     read,

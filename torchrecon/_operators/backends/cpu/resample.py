@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from torchrecon._operators.backends.cpu.compiling import inlined
 from torchrecon._operators.backends.cpu.layout import Array
 from torchrecon._operators.backends.cpu.simd import (
     HAS_AVX512,
@@ -12,7 +13,6 @@ from torchrecon._operators.backends.cpu.simd import (
     WINDOW,
     fixed,
     fraction_bits,
-    inlined,
     load,
     lookup,
     lookup_near,

@@ -11,6 +11,7 @@ import numpy as np
 from numba.extending import overload
 
 from torchrecon._operators.backends.cpu import threads
+from torchrecon._operators.backends.cpu.compiling import kernel
 from torchrecon._operators.backends.cpu.grid import (
     GridRays,
     main_axis,
@@ -21,7 +22,6 @@ from torchrecon._operators.backends.cpu.grid import (
     track,
 )
 from torchrecon._operators.backends.cpu.layout import Array
-from torchrecon._operators.backends.cpu.simd import kernel
 
 # An interpolation weight below this is the rounding error of a ray through a voxel's centre.
 _ROUNDING = 1e-11

@@ -7,7 +7,7 @@ as if it were flat, and are not checked.
 
 import operator
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numba
 from llvmlite import ir
@@ -26,22 +26,7 @@ WINDOW = 2 * WIDTH
 # Lookups along a line permute whole registers, so there a vector is one register of float32.
 LINE_LANES = LANES if HAS_AVX512 else LANES[:8]
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
 _INT = ir.IntType(32)
-
-
-def kernel(function: _Function) -> _Function:
-    """Compile on first use, without the GIL, and cache on disk where any folder is writable."""
-    options = {"nogil": True, "error_model": "numpy"}
-    try:
-        return cast(_Function, numba.njit(function, cache=True, **options))
-    except RuntimeError:
-        return cast(_Function, numba.njit(function, **options))
-
-
-def inlined(function: _Function) -> _Function:
-    """Compile as part of each kernel that calls it."""
-    return cast(_Function, numba.njit(function, forceinline=True, error_model="numpy", _nrt=False))
 
 
 class Vector(types.Type):

@@ -8,6 +8,7 @@ blends two lines of voxels and resamples the result, and both steps are vectoris
 import numpy as np
 
 from torchrecon._operators.backends.cpu import threads
+from torchrecon._operators.backends.cpu.compiling import kernel
 from torchrecon._operators.backends.cpu.grid import (
     COLUMN,
     ROW,
@@ -21,7 +22,7 @@ from torchrecon._operators.backends.cpu.grid import (
 )
 from torchrecon._operators.backends.cpu.layout import Array, aligned_zeros, transpose_blocks
 from torchrecon._operators.backends.cpu.resample import MARGIN, add_resampled
-from torchrecon._operators.backends.cpu.simd import LANES, WIDTH, add_to, kernel, load, store, zeros
+from torchrecon._operators.backends.cpu.simd import LANES, WIDTH, add_to, load, store, zeros
 
 # A few views cross a few planes at a time, so that both stay in the cache.
 _BAND = 8

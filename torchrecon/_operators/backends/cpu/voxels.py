@@ -3,20 +3,11 @@
 import numpy as np
 
 from torchrecon._operators.backends.cpu import threads
+from torchrecon._operators.backends.cpu.compiling import inlined, kernel
 from torchrecon._operators.backends.cpu.layout import Array, aligned_zeros
 from torchrecon._operators.backends.cpu.parallel import ParallelSlices, _Sweep
 from torchrecon._operators.backends.cpu.resample import MARGIN, add_resampled
-from torchrecon._operators.backends.cpu.simd import (
-    LANES,
-    WIDTH,
-    add_to,
-    inlined,
-    kernel,
-    load,
-    read,
-    store,
-    zeros,
-)
+from torchrecon._operators.backends.cpu.simd import LANES, WIDTH, add_to, load, read, store, zeros
 
 # A few views meet a few rows of voxels at a time, so that both stay in the cache.
 _VIEWS, _ROWS = 16, 4
