@@ -1,14 +1,25 @@
-"""Checks of user input, with messages that name the value, what was expected and the fix."""
+"""Checks of user input, with messages that name the value, what was expected and the fix.
+
+Torch is not imported here, so that a scan can be opened and planned without waiting for it.
+"""
+
+from __future__ import annotations
 
 import math
 import operator
+import sys
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+
+def is_tensor(value: Any) -> TypeGuard[Tensor]:
+    return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
@@ -50,7 +61,7 @@ def shape_tuple(name: str, value: Any) -> tuple[int, ...]:
 
 def finite_array(name: str, value: Any) -> NDArray[np.float64]:
     """Return a float64 copy of a number, sequence, array or constant tensor."""
-    if isinstance(value, Tensor):
+    if is_tensor(value):
         if value.requires_grad:
             raise ValueError(f"{name} is a constant and gets no gradient: pass {name}.detach()")
         value = value.cpu().double().numpy()
@@ -66,7 +77,7 @@ def finite_array(name: str, value: Any) -> NDArray[np.float64]:
 
 
 def float_tensor(name: str, value: Any) -> Tensor:
-    if not isinstance(value, Tensor):
+    if not is_tensor(value):
         raise TypeError(
             f"{name} must be a torch.Tensor, got {type(value).__name__}: "
             f"convert it with torch.as_tensor({name})"
@@ -99,7 +110,9 @@ def broadcasts_to(shape: Sequence[int], target: Sequence[int]) -> bool:
 
 def fitting_tensor(name: str, value: Any, shape: tuple[int, ...]) -> Tensor:
     """Return a tensor, or make one of a number or an array, that broadcasts to `shape`."""
-    if not isinstance(value, Tensor):
+    import torch
+
+    if not is_tensor(value):
         array = np.array(value)
         if array.dtype.kind not in "bfiu":
             raise TypeError(f"{name} must be a number or a tensor, got {value!r}")
@@ -113,6 +126,8 @@ def fitting_tensor(name: str, value: Any, shape: tuple[int, ...]) -> Tensor:
 
 
 def ray_mask(value: Any, shape: tuple[int, ...]) -> Tensor:
+    import torch
+
     mask = fitting_tensor("mask", value, shape)
     if mask.dtype != torch.bool:
         raise TypeError(f"mask must be boolean, True on the rays to use, got {mask.dtype}")
@@ -122,7 +137,7 @@ def ray_mask(value: Any, shape: tuple[int, ...]) -> Tensor:
 def all_finite(name: str, value: Tensor, fix: str) -> None:
     if value.detach().sum().isfinite():  # one pass, and no mask, in the usual case
         return
-    places = torch.nonzero(~value.isfinite())
+    places = (~value.isfinite()).nonzero()
     if len(places):
         raise ValueError(
             f"{name} holds {len(places)} non-finite value(s), "
