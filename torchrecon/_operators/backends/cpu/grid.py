@@ -95,13 +95,12 @@ def step_length(geometry: Geometry, direction: tuple[float, ...], axis: int) -> 
 
 @inlined
 def planes_ahead(
-    geometry: Geometry, point: tuple[float, ...], direction: tuple[float, ...], axis: int,
-    first: int, stop: int,
-) -> tuple[int, int]:  # fmt: skip
-    """Narrow range(first, stop) to the planes that are not behind the source."""
+    geometry: Geometry, source: float, heading: float, first: int, stop: int
+) -> tuple[int, int]:
+    """Narrow range(first, stop) to the planes that are not behind the source, along one axis."""
     if geometry[1]:
-        edge = int(min(max(point[axis] + 1, first), stop))
-        return (edge, stop) if direction[axis] > 0 else (first, edge)
+        edge = int(min(max(source + 1, first), stop))
+        return (edge, stop) if heading > 0 else (first, edge)
     return first, stop
 
 

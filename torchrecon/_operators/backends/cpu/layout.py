@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from torchrecon._operators.backends.cpu.compiling import kernel
-from torchrecon._operators.backends.cpu.simd import WIDTH, read, transpose_block
+from torchrecon._operators.backends.cpu.shuffles import transpose_block
+from torchrecon._operators.backends.cpu.simd import WIDTH, read
 
 Array = NDArray[Any]
 

@@ -1,176 +1,114 @@
-"""Joseph's method for any rays, one at a time, vectorised over the batch."""
+"""Any rays: fans, and rolled, tilted and laminographic scans."""
+
+import math
+from operator import itemgetter
 
 import numpy as np
 
 from torchrecon._operators.backends.cpu import threads
-from torchrecon._operators.backends.cpu.compiling import inlined, kernel
-from torchrecon._operators.backends.cpu.grid import (
-    Geometry,
-    GridRays,
-    main_axis,
-    planes_ahead,
-    ray,
-    side_axes,
-    step_length,
-    track,
-)
+from torchrecon._operators.backends.cpu.grid import GridRays
 from torchrecon._operators.backends.cpu.layout import Array, aligned_zeros, transpose_blocks
-from torchrecon._operators.backends.cpu.simd import (
-    LANES,
-    WIDTH,
-    add_to,
-    convert,
-    load,
-    ramp,
-    read,
-    split,
-    store,
-    zeros,
-)
+from torchrecon._operators.backends.cpu.ray_kernels import BAND, BORDER, trace, transfer
+from torchrecon._operators.backends.cpu.simd import LANES, WIDTH
 
-# The planes that all rays cross before any moves on, so that they stay in the cache.
-_BAND_BYTES = 2**20
-_THINNEST_BAND = 64
+# Bands are taken together up to this many elements, so that small problems need few tasks.
+_SLAB = 2**21
+
+# For each main axis: itself and its `side_axes`, and by how much a ray's speed along it must lead.
+# A lead just below zero wins a tie, which goes the way of `main_axis`.
+_AXES = ((0, 2, 1), (1, 2, 0), (2, 1, 0))
+_TIE = -1e-300
+_LEADS = ((0.0, 0.0), (_TIE, _TIE), (0.0, _TIE))
 
 
-@inlined
-def _pair(array: Array, at: int, stride: int, weight: float, lanes: tuple[int, ...]) -> Array:
-    near = load(array, at, lanes)
-    return near + (load(array, at + stride, lanes) - near) * weight
+class _Sweep:
+    """The rays whose main axis is `axis`, and the planes across it."""
+
+    def __init__(self, rays: GridRays, axis: int) -> None:
+        in_order = itemgetter(*_AXES[axis])
+        self._shape, self._corners = in_order(rays.shape), 2 ** (len(rays.volume.shape) - 1)
+        views = np.ascontiguousarray(rays.views[..., _AXES[axis]])
+        self._geometry = (views, rays.divergent, in_order(rays.voxel_size), self._shape)
+        self._leads, self.faces = _LEADS[axis], _faces(rays.corner_directions()[..., _AXES[axis]])
+        self._steps = (
+            *in_order((math.prod(rays.shape[1:]), rays.shape[2], 1)),
+            math.prod(rays.shape),
+        )
+        # Odd sizes spread the lines over the cache's sets.
+        pitch, height = ((size + BORDER + 1) | 1 for size in self._shape[1:])
+        self._plane = (height if self._corners == 4 else 1, pitch)
+
+    def apply(self, volumes: Array, sinogram: Array, adjoint: bool, workers: int) -> None:
+        planes, samples, corners = self._shape[0], sinogram.shape[-1], self._corners
+        widths = (LANES[:corners], LANES[:samples], LANES[: corners * samples])
+        voxels = (volumes.reshape(-1), self._steps, (*self._shape, len(volumes)))
+        plane = (*self._plane, samples, corners)
+        bands = max(1, _SLAB // (BAND * math.prod(plane)))
+
+        def follow(cells: Array, first: int, faces: Array) -> None:
+            trace(cells, first, sinogram, self._geometry, self._leads, faces, adjoint, widths)
+
+        def project(first: int, stop: int) -> None:
+            cells = aligned_zeros((stop - first, *plane), volumes.dtype)
+            packers = threads.threads_for(cells.size)
+            threads.run(
+                lambda span: transfer(*voxels, first + span[0], cells[slice(*span)], False),
+                threads.one_each(len(cells), packers),
+                packers,
+            )
+            shares = threads.one_each(len(self.faces), workers)
+            threads.run(
+                lambda span: follow(cells, first, self.faces[slice(*span)]), shares, workers
+            )
+
+        def back_project(planes: tuple[int, int]) -> None:
+            cells = aligned_zeros((planes[1] - planes[0], *plane), volumes.dtype)
+            follow(cells, planes[0], self.faces)
+            transfer(*voxels, planes[0], cells, True)
+
+        # Threads share out what is written: the planes of the volume, or the views.
+        if adjoint:
+            bands = min(bands, -(-planes // (BAND * workers)))
+            threads.run(back_project, threads.spans(planes, bands * BAND), workers)
+        else:
+            for span in threads.spans(planes, bands * BAND):
+                project(*span)
 
 
-@inlined
-def _add_pair(array: Array, at: int, stride: int, weight: float, value: Array) -> None:
-    far = value * weight
-    add_to(array, at, value - far)
-    add_to(array, at + stride, far)
-
-
-@inlined
-def _tabulate(start: float, slope: float, count: int, cells: Array, weights: Array) -> None:
-    """Split start + slope·(0, 1, …) into cells and weights, in a vector loop of its own."""
-    steps = ramp(np.float64, LANES) * slope
-    for at in range(0, count, WIDTH):
-        index, fraction = split(steps + (start + at * slope))
-        store(cells, at, index)
-        store(weights, at, convert(fraction, weights))
-
-
-@kernel
-def _trace(
-    volume: Array, strides: tuple[int, ...], sinogram: Array, geometry: Geometry,
-    axis: int, planes: tuple[int, int], views: Array, adjoint: bool, lanes: tuple[int, ...],
-) -> None:  # fmt: skip
-    """Follow the rays whose main axis is `axis` through some of its planes."""
-    rows, all_views, columns, _ = sinogram.shape
-    side, other = side_axes(axis)
-    across, beside, above = strides[axis], strides[side], strides[other]
-    is_2d, room = strides[0] == 0, planes[1] - planes[0] + WIDTH
-    us, vs = np.empty(room, np.int32), np.empty(room, np.int32)
-    u_weights, v_weights = np.empty(room, volume.dtype), np.empty(room, volume.dtype)
-    for view in views:
-        for i in range(rows):
-            for j in range(columns):
-                point, direction = ray(geometry, view, i, j)
-                if main_axis(direction) != axis:
-                    continue
-                first, stop = planes_ahead(geometry, point, direction, axis, planes[0], planes[1])
-                p0, dp, first, stop = track(geometry, point, direction, axis, side, first, stop)
-                q0, dq, first, stop = track(geometry, point, direction, axis, other, first, stop)
-                if first >= stop:
-                    continue
-                _tabulate(p0 + first * dp, dp, stop - first, us, u_weights)
-                if not is_2d:
-                    _tabulate(q0 + first * dq, dq, stop - first, vs, v_weights)
-                length = step_length(geometry, direction, axis)
-                pixel = ((i * all_views + view) * columns + j) * len(lanes)
-                value = load(sinogram, pixel, lanes) * length if adjoint else zeros(volume, lanes)
-                spare = zeros(volume, lanes)  # two sums take turns, to hide an addition's latency
-                for k in range(stop - first):
-                    at, u = (first + k + 1) * across + read(us, k) * beside, read(u_weights, k)
-                    if is_2d and adjoint:
-                        _add_pair(volume, at, beside, u, value)
-                    elif is_2d:
-                        value, spare = spare, value + _pair(volume, at, beside, u, lanes)
-                    elif adjoint:
-                        at, upper = at + read(vs, k) * above, value * read(v_weights, k)
-                        _add_pair(volume, at, beside, u, value - upper)
-                        _add_pair(volume, at + above, beside, u, upper)
-                    else:
-                        at += read(vs, k) * above
-                        lower = _pair(volume, at, beside, u, lanes)
-                        upper = _pair(volume, at + above, beside, u, lanes)
-                        value += lower + (upper - lower) * read(v_weights, k)
-                if not adjoint:
-                    add_to(sinogram, pixel, (value + spare) * length)
-
-
-@kernel
-def _main_axes(geometry: Geometry, rows: int, columns: int) -> Array:
-    used = np.zeros((3, len(geometry[0])), np.bool_)
-    for view in range(used.shape[1]):
-        for i in range(rows):
-            for j in range(columns):
-                used[main_axis(ray(geometry, view, i, j)[1]), view] = True
-    return used
+def _faces(directions: Array) -> Array:
+    """Return each (view, sign) in which a ray may run mainly along that way of the first axis."""
+    signs, rivals = (
+        np.array([1, -1]),
+        np.concatenate([directions[..., 1:], -directions[..., 1:]], 2),
+    )
+    leads = (directions[..., :1] * signs)[..., None] - rivals[:, :, None]
+    # A rival that clearly wins at all four corners of the detector wins everywhere on it.
+    views, ways = np.nonzero(leads.max(axis=0).min(axis=-1) > -1e-9 * abs(directions).max())
+    return np.stack([views, signs[ways]], axis=1)
 
 
 class AnyRays:
     def __init__(self, rays: GridRays) -> None:
-        self._rays = rays
-        used = _main_axes(rays.geometry, rays.data_shape[0], rays.data_shape[2])
-        self._views = {axis: np.flatnonzero(used[axis]) for axis in range(3) if used[axis].any()}
+        sweeps = (_Sweep(rays, axis) for axis in range(3 - len(rays.volume.shape), 3))
+        self._sweeps = [sweep for sweep in sweeps if len(sweep.faces)]
+        self._work, self._tile = rays.work, WIDTH // 2 ** (len(rays.volume.shape) - 1)
 
     def apply(self, volumes: Array, sinograms: Array, adjoint: bool) -> None:
-        start = 0
-        while left := len(volumes) - start:
-            width = WIDTH if left > 8 else 4 if left > 1 else 1
-            tile = slice(start, start + min(left, width))
-            self._apply_to_tile(volumes[tile], sinograms[tile], adjoint, width)
-            start = tile.stop
+        for span in threads.spans(len(volumes), self._tile):
+            self._apply_to_tile(volumes[slice(*span)], sinograms[slice(*span)], adjoint)
 
-    def _apply_to_tile(self, volumes: Array, sinograms: Array, adjoint: bool, width: int) -> None:
-        rays = self._rays
-        is_2d = len(rays.volume.shape) == 2
-        # A border of zeros stands in for bounds tests. Odd sizes spread rows over the cache.
-        slices, rows, columns = ((size + 3) | 1 for size in rays.shape)
-        volume = aligned_zeros((1 if is_2d else slices, rows, columns, width), volumes.dtype)
-        strides = (0 if is_2d else rows * columns * width, columns * width, width)
-        sinogram = aligned_zeros((*rays.data_shape, width), volumes.dtype)
-        z, y = np.indices(rays.shape[:2]).reshape(2, -1) + 1
-        in_volume = (volumes, volume, z * strides[0] + y * strides[1] + strides[2])
-        in_sinogram = (sinograms, sinogram, np.arange(0, sinogram.size, sinogram[0, 0].size))
-        given, wanted = (in_sinogram, in_volume) if adjoint else (in_volume, in_sinogram)
-        _interleave(given, undo=False)
-
-        def trace(task: tuple[int, tuple[int, int], Array]) -> None:
-            axis, (first, stop), views = task
-            band = max(_THINNEST_BAND, _BAND_BYTES * rays.shape[axis] // volume.nbytes)
-            for low, high in threads.spans(stop - first, band):
-                _trace(volume, strides, sinogram, rays.geometry, axis, (first + low, first + high),
-                       views, adjoint, tuple(range(width)))  # fmt: skip
-
-        workers = threads.threads_for(4 * rays.work)
-        for axis, views in self._views.items():
-            # Threads share out what is written: the planes of the volume, or the views.
-            size = rays.shape[axis]
-            if adjoint:
-                tasks = [(axis, span, views) for span in threads.one_each(size, workers)]
-            else:
-                shares = threads.shares(len(views), workers)
-                tasks = [(axis, (0, size), views[slice(*span)]) for span in shares]
-            threads.run(trace, tasks, workers)
-
-        _interleave(wanted, undo=True)
-
-
-def _interleave(arrays: tuple[Array, ...], undo: bool) -> None:
-    """Copy the samples into the innermost axis of their tile, line by line, or back out of it."""
-    samples, tile, line_starts = arrays
-    count, length = len(samples), samples.shape[-1]
-    plain = (samples.reshape(-1), np.arange(len(line_starts)) * length, samples[0].size)
-    packed = (tile.reshape(-1), line_starts, tile.shape[-1])
-    if undo:
-        transpose_blocks(*packed, *plain, length, count, False)
-    else:
-        transpose_blocks(*plain, *packed, count, length, False)
+    def _apply_to_tile(self, volumes: Array, sinograms: Array, adjoint: bool) -> None:
+        count, workers = len(volumes), threads.threads_for(self._work)
+        if count == 1:
+            for sweep in self._sweeps:
+                sweep.apply(volumes, sinograms[0, ..., None], adjoint, workers)
+            return
+        tile = aligned_zeros((*sinograms.shape[1:], self._tile), volumes.dtype)
+        rays, start = sinograms[0].size, np.zeros(1, np.intp)
+        plain, packed = (sinograms.reshape(-1), start, rays), (tile.reshape(-1), start, self._tile)
+        if adjoint:
+            transpose_blocks(*plain, *packed, count, rays, False)
+        for sweep in self._sweeps:
+            sweep.apply(volumes, tile, adjoint, workers)
+        if not adjoint:
+            transpose_blocks(*packed, *plain, rays, count, False)

@@ -6,6 +6,7 @@ import numpy as np
 
 from torchrecon._operators.backends.cpu.compiling import inlined
 from torchrecon._operators.backends.cpu.layout import Array
+from torchrecon._operators.backends.cpu.shuffles import lookup, lookup_near
 from torchrecon._operators.backends.cpu.simd import (
     HAS_AVX512,
     LINE_LANES,
@@ -14,8 +15,6 @@ from torchrecon._operators.backends.cpu.simd import (
     fixed,
     fraction_bits,
     load,
-    lookup,
-    lookup_near,
     maximum,
     ramp,
     read,
