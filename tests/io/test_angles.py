@@ -5,6 +5,15 @@ from torchrecon import io
 
 DEGREES = [-20.5, 0, 33.25, 90, 120.75]
 LINES = "-20.5\n0\n33.25\n90\n120.75\n"
+NOTES = ["beam ok", "", "refill at 12, flux 3", "ok", "shutter 2 slow"]
+
+
+def table(heading, row):
+    rows = [
+        row.format(i=i + 1, a=angle, t=1.5 + i % 3 / 4, note=NOTES[i])
+        for i, angle in enumerate(DEGREES)
+    ]
+    return "\n".join([heading, *rows, ""])
 
 
 @pytest.fixture
@@ -45,6 +54,22 @@ def test_any_encoding(read, encoding):
         ),
         "time,theta\n" + "".join(f"{i * 0.3},{a}\n" for i, a in enumerate(DEGREES)),
         "# angle (rad)\n" + "".join(f"{a}\n" for a in np.deg2rad(DEGREES)),
+        table("Views\tFrames\tms\n5\t1\t500\nProjection\tAngle(deg)\tTime(s)", "{i}\t{a}\t{t}"),
+        table("Views Frames ms\n5 1 500\nProjection\tAngle(deg)", "{i} {a}"),
+        table("exposure\n500\nangle", "{a}"),
+        table("Proj\tAngle(deg)", "{i}:\t{a:07.3f}"),
+        table("Angles", "{i}: {a}"),
+        table("frame,angle,exposure,", "{i},{a},{t},"),
+        table(",angle,exposure", "{i},{a},{t}"),
+        table("frame,angle,exposure,note", "{i},{a},{t},{note}"),
+        table("note,time,rotation speed,angle", '"{note}",{t},{t},{a}'),
+        table("radiograph;temp (deg C);rot;note", "{i};{t};{a};{note}").replace(".", ","),
+        table("Frame  Time (s)  Angle (deg)  Note", "{i}  {t}  {a}  {note}"),
+        table("time,angle\ns,deg", "{t},{a}") + "End of scan, 5 views\n",
+        table("# frame time theta", "{i} 12:00:0{i} {a}"),
+        table("", "{i} {a} {note}"),
+        table("Rotation angles of scan 5", "{i} {a}"),
+        LINES.replace("90", "beam was lost here\n90") + "Total: 5 views",
     ],
 )
 def test_any_layout(read, text):
@@ -65,6 +90,9 @@ def test_a_wrapped_list_is_not_a_table(read):
         ("0,0\n1,20\n2,40\n3,60\n4,80", "decimal comma, or two columns"),
         ("5 1.5\n3 20\n9 40\n1 60\n2 80", "any of columns 1, 2"),
         ("frame,theta\n0,\n1,\n2,\n3,\n4,", "only column"),
+        (table("frame,angle,note", "{i},{a},{note}").replace("90", "9O"), "line 5, '4,9O"),
+        (table("frame,angle,time", "{i},{a},{t}").replace("90", ""), "line 5"),
+        (table("angle,tilt angle", "{a},{t}"), "any of columns 1, 2"),
         ("7\n" * 5, "7 for every view"),
         (LINES + "150", "gives 6 angles"),
     ],

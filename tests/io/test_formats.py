@@ -121,6 +121,24 @@ def tiff_pattern_of_sinograms(folder):
     return folder / "sino*.tif", {"angles": DEGREES}
 
 
+def write_frames(folder, suffix, write):
+    for prefix, frames in {"run7_": COUNTS, "ob_": [FLAT], "dc_": [DARK]}.items():
+        for number, frame in enumerate(frames):
+            write(folder / f"{prefix}{number}{suffix}", frame)
+    return folder, {"angles": RANGE}
+
+
+@stored_as
+def edf_folder(folder):
+    edf = pytest.importorskip("fabio.edfimage")
+    return write_frames(folder, ".edf", lambda path, frame: edf.EdfImage(frame).write(str(path)))
+
+
+@stored_as
+def fits_folder(folder):
+    return write_frames(folder, ".fits", pytest.importorskip("astropy.io.fits").writeto)
+
+
 @stored_as
 def mrc_with_a_tilt_file(folder):
     mrcfile.write(folder / "a.st", CLEAN)
@@ -304,13 +322,6 @@ def test_axes_settle_a_square_sinogram(tmp_path):
     np.save(tmp_path / "a.npy", CLEAN[:, 0, 10:55].T)
     with io.open_scan(tmp_path / "a.npy", angles=RANGE, axes="columns,views") as file:
         np.testing.assert_array_equal(file.read()[0], CLEAN[:, 0, 10:55])
-
-
-def test_a_gap_in_the_numbering_is_pointed_out(tmp_path):
-    for view, frame in enumerate(CLEAN):
-        tifffile.imwrite(tmp_path / f"p{view + (view > 9)}.tif", frame)
-    with io.open_scan(tmp_path, angles=RANGE) as file:
-        assert "the numbering jumps from p9.tif to p11.tif" in file.notes
 
 
 def test_darks_that_were_never_written_are_refused_unless_ignored(tmp_path):

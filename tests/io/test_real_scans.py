@@ -43,3 +43,35 @@ def test_nexus_frames_are_sorted_by_the_key_of_the_detector_that_has_data(test_d
 def test_a_header_without_images_names_the_missing_file(test_data):
     with pytest.raises(ValueError, match=r"pco1-24888\.hdf, which is missing"):
         io.open_scan(test_data / "scans/i13_nxtomo_header/24888.nxs")
+
+
+def test_neutron_darks_are_used_and_the_scatter_references_named(test_data):
+    with io.open_scan(test_data / "scans/psi_neutron", angles="0:360:360/375") as file:
+        counts = [file.read(slice(9, 10), role).shape[1] for role in ("data", "flat", "dark")]
+    assert (counts, file.warnings) == ([376, 10, 10], [])
+    assert "bbob_*.tif (5 files), bbs_*.tif (5 files)" in file.notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "ends", "pixel_size", "source_origin"),
+    [
+        ("cil_rock", (5, 120, 400), (-45, 312), 0.25, 4307.69),
+        ("etspy_haadf/HAADF_Aligned.hspy", (256, 77, 256), (-76, 76), 3.36e-6, 0),
+        ("etspy_haadf/HAADF.mrc", (256, 77, 256), (-76, 76), 3.36e-6, 0),
+        ("zeiss_txrm", (256, 7, 256), (-45, 45), 0.1558e-3, 0),
+    ],
+)
+def test_files_that_describe_themselves(test_data, name, shape, ends, pixel_size, source_origin):
+    with io.open_scan(test_data / "scans" / name) as file:
+        assert np.isfinite(file.read(slice(2, 4))).all()
+    assert (file.shape, file.warnings) == (shape, [])
+    assert np.rad2deg(file.angles[[0, -1]]) == pytest.approx(ends, abs=0.05)
+    assert (file.pixel_size, file.source_origin or 0) == pytest.approx(
+        (pixel_size, source_origin), 1e-3
+    )
+
+
+def test_nikon_settings_without_images_give_their_geometry(test_data):
+    message = r"3142 views.*source to axis 76\.7193 mm, axis to detector 1050\.74 mm.*missing"
+    with pytest.raises(ValueError, match=message):
+        io.open_scan(test_data / "scans/nikon_xtekct/settings.xtekct")

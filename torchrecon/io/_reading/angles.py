@@ -1,198 +1,132 @@
-"""Angles as people write them down: ranges, and text files from any program or locale."""
+"""Find a scan's angles, and bring them to one for each view, in radians."""
 
-import codecs
 import math
+import os
 import re
-import unicodedata
-from collections import Counter
-from fractions import Fraction
-from functools import cached_property
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from torchrecon.io._reading.contents import ScanError
+from torchrecon._checks import finite_array
+from torchrecon.io._reading.angle_lists import AngleFile, parse_range, unit_in
+from torchrecon.io._reading.contents import Contents, ScanError, Undecided, long_axes, reading
+from torchrecon.io._reading.formats import open_contents
+from torchrecon.io._reading.names import role_of
+from torchrecon.io._reading.roles import find_list, lookup
+from torchrecon.io._reading.series import Series
 
 Array = NDArray[np.float64]
 
-_MOST_VIEWS = 10**6
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?")
-_COMMENT = re.compile(r"(#|%|//|```).*")
-_UNIT = re.compile(r"(?<![a-z])(?:(rad(?:ians?)?)|(deg(?:rees?)?))(?![a-z])|(°)", re.IGNORECASE)
-_ANGLE_HEADING = re.compile(r"angle|theta|rot|tilt|deg|rad|omega|phi|θ", re.IGNORECASE)
-_COUNTER_HEADING = re.compile(r"\s*(index|frame|image|view)\s*([,;\t]|$)", re.IGNORECASE)
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_TYPOGRAPHY = str.maketrans("−–\u2010\u2011º", "----°", "\ufeff\u200b\x1a\"'“”‘’")
 
+@dataclass(frozen=True)
+class Angles:
+    """Angles as stored, with where they came from and the unit named there."""
 
-class AngleFile:
-    """A text file of angles as an array, parsed when first used."""
-
-    dtype = np.dtype(np.float64)
-
-    def __init__(self, path: Path) -> None:
-        self._path = path
-
-    @cached_property
-    def _text(self) -> str:
-        if self._path.stat().st_size > 100 * _MOST_VIEWS:
-            raise ScanError(f"{self._path} is too large to be a list of angles")
-        return unicodedata.normalize(
-            "NFKC", _decode(self._path.read_bytes()).translate(_TYPOGRAPHY)
-        )
-
-    @cached_property
-    def _values(self) -> Array:
-        try:
-            return _parse(self._text)
-        except ScanError as error:
-            raise ScanError(f"{self._path}: {error}") from None
+    values: Array
+    source: str
+    unit: str = ""
 
     @property
-    def unit(self) -> str:
-        return unit_in(self._text)
+    def counts(self) -> list[int]:
+        """The numbers of views that these could be the angles of."""
+        return [len(self.values), len(self._without_parked())]
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self._values.shape
+    def for_views(self, views: int, series: Series | None, notes: list[str]) -> "Angles":
+        if views not in self.counts:
+            raise self.mismatch(f"the data has {views} views", (views,), series)
+        values = self.values
+        if len(values) != views:
+            notes.append(f"dropped {len(values) - views} repeats of the first and last angle")
+            values = self._without_parked()
+        # Files that are named by angle alone are sorted by it, whatever the order of the list.
+        if series and series.numbers is not None and not series.counted:
+            labels, order = series.numbers, values.argsort()
+            same = len(labels) == views and np.allclose(labels, values[order], atol=0.06)
+            if same and (order != np.arange(views)).any():
+                notes.append(f"matched {self.source} to the angles in the files' names")
+                values = values[order]
+        return replace(self, values=values)
 
-    def __getitem__(self, index: tuple[slice, ...]) -> Any:
-        return self._values[index]
+    def mismatch(self, found: str, sizes: tuple[int, ...], series: Series | None) -> ScanError:
+        count, hint = len(self.values), ""
+        if series and (gaps := series.gaps()):
+            hint = "; the numbering jumps from {} to {}".format(*gaps[0])
+        elif count - 1 in sizes and "--angles" in self.source:
+            hint = "; a range includes its stop"
+        return ScanError(f"{self.source} gives {count} angles, but {found}: correct --angles{hint}")
+
+    def in_radians(self, radians: bool | None, notes: list[str]) -> Array:
+        values, source = self.values, self.source
+        for view in np.flatnonzero(~np.isfinite(values)):
+            raise ScanError(f"{source} gives {values[view]} for view {view}: correct --angles")
+        span = np.ptp(values)
+        if span == 0:
+            raise ScanError(f"{source} gives {values[0]:g} for every view: correct --angles")
+        if radians is None:
+            radians = self.unit == "radians"
+            if span > 100 if radians else span < 2.02 * math.pi:
+                raise Undecided(
+                    f"{source} spans {span:.4g}, which is unlikely in {self.unit or 'degrees'}: "
+                    f"say which it is with --radians or --degrees"
+                )
+        values = values if radians else np.deg2rad(values)
+        first, last = np.rad2deg([values.min(), values.max()])
+        read_as = "radians" if radians else "degrees"
+        notes.append(f"{len(values)} angles from {first:g}° to {last:g}° ({source}, in {read_as})")
+        return values
+
+    def _without_parked(self) -> Array:
+        """Drop the repeats of the first and last angle, logged while flats and darks were taken."""
+        moves = np.flatnonzero(np.abs(np.diff(self.values)) > 1e-5 * np.ptp(self.values))
+        return self.values[moves[0] : moves[-1] + 2] if len(moves) else self.values
 
 
-def unit_in(text: str) -> str:
-    """Return "radians" or "degrees" if the text names just one of them, and else ""."""
-    units = {"radians" if radians else "degrees" for radians, *_ in _UNIT.findall(text)}
-    return units.pop() if len(units) == 1 else ""
-
-
-def parse_range(text: str) -> Array:
-    """Expand START:STOP:STEP with the stop included. Each part may be a fraction: 360/458."""
-    try:
-        start, stop, step = (float(Fraction(part)) for part in text.split(":"))
-        steps = (stop - start) / step
-    except (ValueError, ZeroDivisionError, OverflowError):
-        steps = 0
-    if not 0.95 < steps < _MOST_VIEWS:
-        raise ScanError(
-            f"--angles {text!r} must be START:STOP:STEP, with a step that leads from start to "
-            f"stop, such as 0:179.5:0.5"
-        )
-    if abs(steps - round(steps)) < 0.05:  # the step was rounded when it was typed
-        return np.linspace(start, stop, round(steps) + 1)
-    return start + step * np.arange(math.floor(steps) + 1, dtype=np.float64)
-
-
-def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data.rstrip(b"\0"):
-        encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
-    try:
-        return data.decode(encoding).rstrip("\0")
-    except UnicodeDecodeError:
-        # Digits are the same in every code page, so a wrong guess can only garble a heading.
-        return data.decode("cp1252", errors="replace")
-
-
-def _parse(text: str) -> Array:
-    lines = {n: _COMMENT.sub("", line).strip() for n, line in enumerate(text.splitlines(), 1)}
-    lines = {n: line for n, line in lines.items() if line.strip(",; \t")}
-    decimal_comma = _has_decimal_commas(list(lines.values()))
-    rows = {n: _fields(line, decimal_comma) for n, line in lines.items()}
-    layouts = {n: tuple(bool(_NUMBER.fullmatch(f)) for f in row) for n, row in rows.items() if row}
-    numeric = Counter(layout for layout in reversed(layouts.values()) if any(layout))
-    if not numeric:
-        raise ScanError("it holds no numbers; expected one angle on each line")
-    usual = numeric.most_common(1)[0][0]
-    first = next(n for n, layout in layouts.items() if layout == usual or all(layout))
-    body = [n for n in layouts if n >= first]
-    for n in layouts:
-        # A heading has words; anything else above the table is a mistyped number.
-        if n < first and re.fullmatch(r"nan|[+-]?inf|[-+.,(]*\d\S*", lines[n], re.IGNORECASE):
-            raise ScanError(f"line {n}, {lines[n][:40]!r}, is not a number")
-    headings = text.splitlines()[: first - 1]
-    if len(usual) == 1 and headings and _COUNTER_HEADING.match(headings[-1]):
-        raise ScanError(f"its only column of numbers is headed {headings[-1][:40]!r}, not angle")
-    if all(all(layouts[n]) for n in body):
-        everything = np.array([_number(field) for n in body for field in rows[n]])
-        if len(body) == 1 or _evenly_spaced(everything):  # a list, perhaps wrapped
-            return everything
-    for n in body:
-        if layouts[n] != usual:
-            raise ScanError(
-                f"line {n}, {lines[n][:40]!r}, is unlike the others: "
-                f"correct it, or start it with # to skip it"
+def find_angles(
+    contents: Contents,
+    data: str,
+    given: str | os.PathLike[str] | ArrayLike | None,
+    resources: ExitStack,
+) -> Angles:
+    if given is None:
+        facts = contents.facts.get(data)
+        name = (facts and facts.angles) or find_list(contents, data, "angles")
+        if name is None:
+            beside = [str(file) for file in contents.others if role_of(file.name) == "angles"]
+            raise Undecided(
+                f"{contents.path} gives no angles for {data} {contents.arrays[data].shape}: add "
+                f"--angles with a text file{f' such as {beside[0]}' if beside else ''}, a name "
+                f"inside the input, or START:STOP:STEP"
             )
-    table = {
-        i: np.array([_number(rows[n][i]) for n in body]) for i in range(len(usual)) if usual[i]
-    }
-    return _angle_column(table, headings, len(usual))
-
-
-def _has_decimal_commas(lines: list[str]) -> bool:
-    numeric = [
-        line for line in lines if re.search(r"\d,\d", line) and not re.match(r"[^\W\d]", line)
-    ]
-    numeric = numeric or [line for line in lines if re.search(r"[;\t]-?\d+,\d", line)]
-    if not numeric or any(re.search(r"\d\.\d|\d,\d+,-?\d|\d,-\d", line) for line in numeric):
-        return False
-    pairs = [re.fullmatch(r"(\d+),(\d+)", line) for line in numeric]
-    whole, fraction = ([pair[i] for pair in pairs if pair] for i in (1, 2))
-    if len(whole) < len(pairs) or not _counts_up(np.array(whole, float)):
-        return True
-    if len(set(fraction)) < 3 or any(re.match(r"0\d", digits) for digits in fraction):
-        return True
-    if re.fullmatch(r"[^,\d]*,[^,\d]+", lines[0]):  # two headings
-        return False
+        return _stored(contents, name)
+    if not isinstance(given, str | os.PathLike):
+        return Angles(finite_array("angles", given).ravel(), "the angles given")
+    if Path(given).is_file():
+        return _from_file(Path(given), resources)
+    if name := lookup(contents, str(given)):
+        return _stored(contents, name)
+    if (contents.folder / given).is_file():
+        return _from_file(contents.folder / given, resources)
+    if re.match(r"[-+.\d/]+:", str(given)):
+        return Angles(parse_range(str(given)), f"--angles {given}")
     raise ScanError(
-        f"{numeric[1]!r} may be one number with a decimal comma, or two columns: "
-        f"write decimal points, or a heading such as index,angle"
+        f"--angles {str(given)!r} is not a file, a name in {contents.path}, or START:STOP:STEP"
     )
 
 
-def _fields(line: str, decimal_comma: bool) -> list[str]:
-    if decimal_comma:
-        line = re.sub(r"(?<=\d),(?=\d)", ".", line)
-    return re.findall(r"[^\s,;|=\[\]{}]+", _UNIT.sub(_drop_after_number, line))
+def _from_file(file: Path, resources: ExitStack) -> Angles:
+    with reading(file):
+        in_npy = file.suffix.lower() == ".npy"
+        array = open_contents(file, resources).arrays["data"] if in_npy else AngleFile(file)
+    return _stored(Contents(file, "", {str(file): array}), str(file))
 
 
-def _drop_after_number(unit: re.Match[str]) -> str:
-    return "" if unit.string[: unit.start()].rstrip()[-1:].isdigit() else unit[0]
-
-
-def _number(field: str) -> float:
-    return float(field.lower().replace("d", "e"))
-
-
-def _evenly_spaced(values: Array) -> bool:
-    steps = np.diff(values)
-    return len(steps) > 1 and bool(np.ptp(steps) < 0.5 * abs(steps.mean()))
-
-
-def _counts_up(values: Array) -> bool:
-    return len(values) > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
-
-
-def _angle_column(table: dict[int, Array], headings: list[str], width: int) -> Array:
-    columns = list(table)
-    for heading in headings if len(columns) > 1 else []:
-        heading = heading.lstrip("#%/ ")
-        names = re.split(r"[,;|\t]", heading) if re.search(r"[,;|\t]", heading) else heading.split()
-        named = [i for i in table if len(names) == width and _ANGLE_HEADING.search(names[i])]
-        columns = named or columns
-    columns = [i for i in columns if np.ptp(table[i])] or columns
-    if len(columns) > 1 and _counts_up(table[columns[0]]):
-        del columns[0]
-    if any(not np.array_equal(table[i], table[columns[0]]) for i in columns):
-        raise ScanError(
-            f"any of columns {', '.join(str(i + 1) for i in columns)} could be the angles: "
-            f"add a heading that calls one of them angle, or keep only that one"
-        )
-    return table[columns[0]]
+def _stored(contents: Contents, name: str) -> Angles:
+    array = contents.available(name)
+    with reading(contents.path):
+        if long_axes(array) > 1:
+            raise ScanError(f"{name} has shape {array.shape}, but --angles must be a list")
+    unit = array.unit if isinstance(array, AngleFile) else unit_in(contents.units.get(name, ""))
+    return Angles(contents.read(name).ravel(), name, unit or unit_in(Path(name).name))

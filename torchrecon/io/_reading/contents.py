@@ -10,15 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchrecon.io._memory import require_memory
+from torchrecon.io._reading.series import Series
 
 _MILLIMETRES = {
     unit: size
     for size, units in {
         1e3: "m meter meters metre metres",
-        10.0: "cm",
+        10.0: "cm centimeter centimeters centimetre centimetres",
         1.0: "mm millimeter millimeters millimetre millimetres",
         1e-3: "um µm μm micron microns micrometer micrometers micrometre micrometres",
-        1e-6: "nm",
+        1e-6: "nm nanometer nanometers nanometre nanometres",
+        1e-7: "å angstrom angstroms",
     }.items()
     for unit in units.split()
 }
@@ -58,28 +60,71 @@ class Missing:
 
 @dataclass
 class Facts:
-    """What a file says about one of its image arrays. Lengths are in mm."""
+    """What a file says about one of its image arrays. `ScanFile` explains the geometry.
+
+    Attributes:
+        views_first: The format puts the views first unless it says otherwise.
+        flipped: The axes that the detector stores backwards.
+        angles: The array that the format names as the angles, and that `direction` refers to.
+        centered: The format defines the axis to be in the middle.
+        white: The value of air, in images that the scanner has flat-corrected.
+        shifts: For each view, the (rows, columns) by which to move it.
+        settings: The path of the file that these facts come from, if that is another one.
+        doubt: Why the array cannot serve as the views without a word from the user.
+        notes: With `warnings`, what to tell the user if this array is the data.
+    """
 
     axes: tuple[str, ...] | None = None
+    views_first: bool = False
+    flipped: tuple[str, ...] = ()
     kind: str | None = None
+    angles: str | None = None
     pixel_size: float | None = None
+    row_pitch: float | None = None
     source_origin: float | None = None
     origin_detector: float | None = None
     centered: bool = False
+    center: float | None = None
+    axis_tilt: float | None = None
+    source_row: float | None = None
+    laminography: float | None = None
+    direction: int | None = None
+    white: float | None = None
+    saturation: float | None = None
+    shifts: NDArray[np.float64] | None = None
+    settings: str = ""
+    doubt: str = ""
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass
 class Contents:
-    """The arrays of one file or folder, by name. One array may have several names."""
+    """The arrays of one file or folder, by name. One array may have several names.
+
+    Attributes:
+        pictures: The last two axes are a picture's, so the very last is the detector's columns.
+        data: The array that the format names as the views.
+        places: For flats, how many views came before each frame, where the format records it.
+        series: In a folder, the files of each array.
+        others: The files in or beside the input that no array stands for.
+    """
 
     path: Path
     format: str
     arrays: dict[str, LazyArray] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
     facts: dict[str, Facts] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    # True if the last two axes are a picture's, so that the very last is the detector's columns.
     pictures: bool = False
+    data: str | None = None
+    places: dict[str, NDArray[np.intp]] = field(default_factory=dict)
+    series: dict[str, Series] = field(default_factory=dict)
+    others: list[Path] = field(default_factory=list)
+
+    @property
+    def folder(self) -> Path:
+        """The folder that the names of files are relative to."""
+        return next(place for place in (self.path, *self.path.parents) if place.is_dir())
 
     def names_of(self, name: str) -> list[str]:
         return [other for other, array in self.arrays.items() if array is self.arrays[name]]
@@ -104,6 +149,15 @@ class Contents:
             return None
         value = self.read(name).item()
         return value if 0 < value < np.inf else None
+
+    def length(self, name: str, unit: str = "") -> float | None:
+        """Return a positive length in mm. `unit` holds where the file names none."""
+        size, scale = self.number(name), millimetres(self.units.get(name) or unit)
+        return size * scale if size and scale else None
+
+
+def long_axes(array: LazyArray) -> int:
+    return sum(size > 1 for size in array.shape)
 
 
 def millimetres(unit: str) -> float | None:

@@ -1,50 +1,149 @@
-"""A folder of TIFF files. Each numbered series in it is one array, named like `raw_*.tif`."""
+"""A folder of image files. Each numbered series in it is one array, named like `raw_*.tif`."""
 
 import re
-from collections import defaultdict
-from itertools import pairwise
+from collections.abc import Iterable
 from pathlib import Path
 
-from torchrecon.io._reading.angles import AngleFile
-from torchrecon.io._reading.contents import Contents, ScanError
+import numpy as np
+
+from torchrecon.io._reading.angle_lists import AngleFile
+from torchrecon.io._reading.contents import Contents, Facts, Missing, ScanError, reading
+from torchrecon.io._reading.formats.pictures import PictureStack, format_by_name
 from torchrecon.io._reading.formats.tiff import TiffStack
-from torchrecon.io._reading.roles import role_of
+from torchrecon.io._reading.names import role_of
+from torchrecon.io._reading.series import Series, as_regex, find_series, in_order, template
 
-_NUMBER = re.compile(r"([0-9]+)")
-_TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".tlt", ".rawtlt")
+_TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".tlt", ".rawtlt", ".ang", ".dat")
+_SYSTEM_FILES = ("thumbs.db", "desktop.ini", "__macosx")
 
 
-def open_folder(path: Path, files: list[Path] | None = None) -> Contents:
-    """List a folder and the folders directly in it, or just the `files` that match a pattern."""
-    contents = Contents(path, "TIFF folder", pictures=True)
-    series = defaultdict(list)
-    for file in sorted(files or [*path.glob("*"), *path.glob("*/*")], key=_natural_order):
-        name = Path(file.name) if files else file.relative_to(path)
-        if any(part.startswith(".") for part in name.parts):
-            continue
-        if file.suffix.lower() in (".tif", ".tiff"):
-            pattern = name.with_name(_NUMBER.sub("*", name.name)).as_posix()
-            series[path.name if files else pattern].append(file)
-        elif file.suffix.lower() in _TEXT_SUFFIXES and role_of(name.name) == "angles":
-            contents.arrays[name.as_posix()] = AngleFile(file)
-    if not series:
-        raise ScanError(f"{path} holds no TIFF files: name the scan's file itself")
-    for pattern, members in series.items():
-        contents.arrays[pattern] = TiffStack(members)
-        if role_of(pattern) not in ("flat", "dark"):
-            contents.notes += _gaps(members)
+def open_folder(path: Path) -> Contents:
+    """List a folder and the folders directly in it."""
+    deepest = list(path.glob("*/*"))
+    return _listed(path, [*(file for file in path.glob("*") if not file.is_dir()), *deepest])
+
+
+def matching_files(pattern: Path) -> list[Path]:
+    # The part that exists is taken literally, even if it has brackets in its name.
+    root = Contents(pattern, "").folder
+    rest = re.sub("#+", "[0-9]*", pattern.relative_to(root).as_posix())
+    return sorted(root.glob(re.sub(r"\*+", "*", rest)))
+
+
+def open_pattern(pattern: Path, matches: list[Path]) -> Contents:
+    files = [file for match in matches for file in (match.glob("*") if match.is_dir() else [match])]
+    contents = _listed(pattern, files)
+    relative = pattern.relative_to(contents.folder)
+    images = [file for series in contents.series.values() for file in series.files]
+    # With one file in each of many folders, the folders' names hold the frame number.
+    by_folder = len({file.rpartition("/")[0] for file in images}) == len(images) > 1
+    if images and ("#" in str(relative) or by_folder):
+        join(contents, select(contents, relative.as_posix()), relative.as_posix())
+    beside = {file for file in contents.folder.glob("*") if file.is_file()} - set(files)
+    contents.others += [file for file in sorted(beside) if not _is_hidden(Path(file.name))]
     return contents
 
 
-def _natural_order(path: Path) -> list[str | int]:
-    parts = _NUMBER.split(path.as_posix().lower())
-    return [int(part) if i % 2 else part for i, part in enumerate(parts)]
+def select(contents: Contents, pattern: str) -> list[str]:
+    """Return the series that a name, a subfolder or a pattern for their files picks out."""
+    pattern = pattern.removeprefix("./").strip("/")
+    if pattern in contents.series:
+        return [pattern]
+    files = [file for series in contents.series.values() for file in series.files]
+    whole, inside = as_regex(pattern), as_regex(f"{pattern}/*")
+    # A name from the top of the folder outranks the same name in a subfolder.
+    matches = [file for file in files if file == pattern or whole.match(file) or inside.match(file)]
+    matches = matches or [file for file in files if whole.search(file)]
+    if matches and "#" in pattern:
+        return [carve(contents, in_order(matches, pattern))]
+    return [carve(contents, series) for series in find_series(matches)]
 
 
-def _gaps(files: list[Path]) -> list[str]:
-    numbers = [int(["0", *_NUMBER.findall(file.name)][-1]) for file in files]
-    steps = [after - before for before, after in pairwise(numbers)]
-    for i, step in enumerate(steps):
-        if step > min(steps) > 0:
-            return [f"the numbering jumps from {files[i].name} to {files[i + 1].name}"]
-    return []
+def join(contents: Contents, names: list[str], pattern: str) -> str:
+    """Make one series of several that a pattern has matched."""
+    if len(names) == 1:
+        return names[0]
+    series = in_order(file for name in names for file in contents.series[name].files)
+    name = carve(contents, series)
+    if series.numbers is None:
+        parts = ", ".join(names[:4]) + ", ..." * (len(names) > 4)
+        contents.facts[name].warnings.append(
+            f"{pattern} matches files that no one frame number orders ({parts}), so they are "
+            f"joined in the order of their names: narrow the pattern if they are not one scan"
+        )
+    return name
+
+
+def carve(contents: Contents, series: Series, name: str = "") -> str:
+    """Make these files an array of their own, and return its name."""
+    chosen, rest = set(series.files), []
+    for other, old in list(contents.series.items()):
+        if (old.files, old.doubt) == (series.files, series.doubt) and name in ("", other):
+            return other
+        if not chosen.isdisjoint(old.files):
+            rest += find_series(set(old.files) - chosen)
+            del contents.series[other], contents.arrays[other], contents.facts[other]
+    name = _add(contents, series, name)
+    for leftover in rest:
+        _add(contents, leftover)
+    return name
+
+
+def _listed(path: Path, files: Iterable[Path]) -> Contents:
+    contents = Contents(path, "", pictures=True)
+    images = []
+    for file in sorted(files):
+        name = file.relative_to(contents.folder)
+        if _is_hidden(name):
+            continue
+        if not file.is_dir() and format_by_name(file):
+            images.append(name.as_posix())
+        elif file.suffix.lower() in _TEXT_SUFFIXES and role_of(name.name) == "angles":
+            contents.arrays[name.as_posix()] = AngleFile(file)
+        elif file.suffix.lower() == ".npy" and role_of(name.name) == "angles":
+            with reading(file):
+                contents.arrays[name.as_posix()] = np.load(file, mmap_mode="r", allow_pickle=False)
+        else:
+            contents.others.append(file)
+    for series in find_series(images):
+        _add(contents, series)
+    if images:
+        longest = max(contents.series.values(), key=lambda series: len(series.files))
+        contents.format = f"{format_by_name(contents.folder / longest.files[0])} folder"
+    return contents
+
+
+def _add(contents: Contents, series: Series, name: str = "") -> str:
+    name = name or series.name
+    if name in contents.arrays:
+        name = f"{series.files[0]} to {Path(series.files[-1]).name}"
+    folder = contents.folder
+    paths, facts = [folder / file for file in series.files], Facts()
+    try:
+        if (kind := format_by_name(paths[0])) == "TIFF":
+            contents.arrays[name] = stack = TiffStack(paths)
+            _ = stack.shape
+        else:
+            pictures = PictureStack(paths, str(kind))
+            if pictures.order is not None:
+                series = Series(tuple(series.files[i] for i in pictures.order))
+            facts = pictures.add_to(contents, name)
+    except ScanError as error:
+        # A damaged preview must not keep the scan from opening.
+        contents.arrays[name] = Missing(str(error))
+    if series.doubt:
+        facts.doubt = (
+            f"the names of {name} leave their order open: {series.doubt}. Mark the frame number "
+            f"with # in a pattern, such as --data '{_marked(series)}'"
+        )
+    contents.series[name], contents.facts[name] = series, facts
+    return name
+
+
+def _marked(series: Series) -> str:
+    name = series.name if "*" in series.name else template(series.files[0])
+    return "#".join(name.rsplit("*", 1))
+
+
+def _is_hidden(name: Path) -> bool:
+    return any(part.startswith(".") or part.lower() in _SYSTEM_FILES for part in name.parts)

@@ -1,34 +1,21 @@
-"""HDF5, with the Data Exchange and NeXus conventions."""
+"""The arrays of an HDF5 file, whatever its convention."""
 
 import math
 import re
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from torchrecon.io._reading.contents import (
-    Contents,
-    Facts,
-    LazyArray,
-    Missing,
-    millimetres,
-    sibling,
-)
+from torchrecon.io._reading.contents import Contents, Facts, LazyArray, Missing
 
 _AXES = {"theta": "views", "y": "rows", "x": "columns"}
-_EXCHANGE_PIXEL_SIZES = (
-    "/measurement/instrument/detection_system/objective/resolution",
-    "/measurement/instrument/detector/actual_pixel_size_x",
-    "/measurement/instrument/detector/x_actual_pixel_size",
-)
 
 
-def open_hdf5(path: Path, resources: ExitStack) -> Contents:
-    file = resources.enter_context(h5py.File(path, "r"))
+def list_arrays(path: Path, file: h5py.File) -> Contents:
     contents = Contents(path, "HDF5")
     known: dict[h5py.Dataset, LazyArray] = {}
     for name, node in walk(file):
@@ -41,16 +28,6 @@ def open_hdf5(path: Path, resources: ExitStack) -> Contents:
             contents.units[name] = text(node.attrs.get("units", node.attrs.get("unit", "")))
             if node.ndim > 1:
                 contents.facts[name] = Facts(axes=_axes(node))
-    if "exchange" in file:
-        contents.format = "Data Exchange HDF5"
-    elif any("NX_class" in node.attrs for node in file.values() if node is not None):
-        contents.format = "NeXus"
-    contents.pictures = contents.format != "HDF5"
-    for name, facts in contents.facts.items():
-        facts.pixel_size = _pixel_size(contents, name)
-        if facts.axes is None and contents.format == "NeXus":
-            three = len(contents.arrays[name].shape) == 3
-            facts.axes = ("views", "rows", "columns") if three else None
     return contents
 
 
@@ -150,12 +127,3 @@ def _axes(dataset: h5py.Dataset) -> tuple[str, ...] | None:
     axes = tuple(_AXES.get(name, "") for name in names)
     complete = all(axes) and {"views", "columns"} <= set(axes)
     return axes if complete and len(set(axes)) == len(axes) == dataset.ndim else None
-
-
-def _pixel_size(contents: Contents, name: str) -> float | None:
-    beside = [sibling(alias, "x_pixel_size") for alias in contents.names_of(name)]
-    for place in (*beside, *_EXCHANGE_PIXEL_SIZES):
-        size, unit = contents.number(place), millimetres(contents.units.get(place, ""))
-        if size and unit:
-            return size * unit
-    return None

@@ -8,7 +8,6 @@ from typing import Any
 
 import h5py
 import numpy as np
-import scipy.io
 
 from torchrecon.io._memory import require_memory
 from torchrecon.io._reading.contents import (
@@ -68,6 +67,8 @@ def open_matlab(path: Path, resources: ExitStack) -> Contents:
 
 
 def _read_v5(path: Path) -> dict[str, Any]:
+    import scipy.io  # slow to import
+
     numbers = sum(math.prod(shape) for _, shape, kind in scipy.io.whosmat(path) if kind != "sparse")
     if numbers > _BEST_COMPRESSION * path.stat().st_size:
         raise ScanError(f"{path} is damaged: it is too small for the {numbers:,} values it lists")

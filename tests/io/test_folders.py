@@ -1,0 +1,238 @@
+"""In a folder, every file finds its role and its place, or is named to the user."""
+
+import sys
+
+import imagecodecs
+import numpy as np
+import pytest
+import tifffile
+
+from torchrecon import io
+
+VIEWS = 40
+RANGE = f"0:{4 * VIEWS - 4}:4"
+FLAT, DARK = 900, 100
+GOLDEN = (np.arange(VIEWS) * 111.246 % 180).round(2)
+
+
+@pytest.fixture
+def write(tmp_path):
+    """Write a series. Frames of views hold their own index, and all others one `value`."""
+
+    def series(name, count=VIEWS, value=None, shape=(3, 8)):
+        for i in range(count):
+            path = tmp_path / (name(i) if callable(name) else name.format(i))
+            path.parent.mkdir(parents=True, exist_ok=True)
+            tifffile.imwrite(path, np.full(shape, i if value is None else value, "u2"))
+
+    return series
+
+
+def opened(path, **options):
+    """Return the file, and the value of each view, flat and dark."""
+    with io.open_scan(path, **{"angles": RANGE} | options) as file:
+        roles = ("data", "flat", "dark")
+        return file, *(file.read(frames=role)[0, :, 0].tolist() for role in roles)
+
+
+IN_ORDER = list(range(VIEWS))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        lambda i: f"run7_{GOLDEN[i]:g}_{i:03}.tif",
+        lambda i: f"{i}_{GOLDEN[i] - 90:.1f}deg.tif",
+        lambda i: f"s_{round(GOLDEN[i]) * 3}_{i + 500}_20ms.tif",
+        lambda i: f"tilt{4 * i - 78}.tif",
+        lambda i: f"tilt_{i / 4 - 5:+g}.tif",
+        lambda i: f"img-{i}.{'TIF' if i % 2 else 'tiff'}",
+        lambda i: f"run7.{i}.tif",
+        lambda i: f"2020-01-05_{(58 + i) // 60}-{(58 + i) % 60}-{i * 7 % 60}_{i}.tif",
+        lambda i: f"part{1 + i // 25}_{i}.tif",
+    ],
+)
+def test_files_go_by_their_frame_number(write, tmp_path, name):
+    write(name)
+    file, views, *_ = opened(tmp_path)
+    assert (views, file.warnings) == (IN_ORDER, [])
+
+
+def test_two_counters_stop_the_run_until_one_is_marked(write, tmp_path):
+    write(lambda i: f"a_{VIEWS - i}_{i:03}.tif")
+    with pytest.raises(ValueError, match=r"order open.*--data 'a_\*_#\.tif'"):
+        opened(tmp_path)
+    assert opened(tmp_path, data="a_*_#.tif")[1] == IN_ORDER
+    assert opened(tmp_path / "a_#_*.tif")[1] == IN_ORDER[::-1]
+
+
+def test_a_list_in_another_order_is_matched_to_names_that_hold_only_the_angle(write, tmp_path):
+    write(lambda i: f"p_{GOLDEN[i]:.1f}.tif")
+    np.savetxt(tmp_path / "angles.txt", GOLDEN)
+    file, views, *_ = opened(tmp_path, angles=None)
+    np.testing.assert_allclose(np.rad2deg(file.angles), GOLDEN[np.array(views, int)])
+
+
+def test_two_scans_in_one_folder_keep_their_own_flats(write, tmp_path):
+    write("run7_{}.tif")
+    write("run8_{}.tif", value=7)
+    write("run7_flat_{}.tif", 3, FLAT)
+    write("run8_flat_{}.tif", 3, 5)
+    with pytest.raises(ValueError, match=r"run7_\*\.tif .*run8_\*\.tif .*--data"):
+        opened(tmp_path)
+    for pattern in ("run7_*.tif", "run7*"):
+        file, views, flats, _ = opened(tmp_path, data=pattern)
+        assert (views, flats) == (IN_ORDER, [FLAT] * 3)
+        assert "run8_*.tif (40 files), run8_flat_*.tif (3 files)" in file.notes[-1]
+    file, views, *_ = opened(tmp_path / "run?_[0-9]*.tif", angles="0:79:1")
+    assert views == IN_ORDER + [7] * VIEWS
+    assert "joined in the order of their names" in file.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("views", "flats", "darks"),
+    [
+        ("ct5s_", "ob_", "dc_"),
+        ("scan_", "io", "di"),
+        ("tomo", "tomoflat", "tomodark"),
+        ("bone_proj_", "bone_ref_", "bone_DF_"),
+        ("a/p", "Open Beam/p", "dark current/p"),
+        ("p", "I0_5s_", "DarkField"),
+        ("p", "gain", "offset"),
+        ("dark_chocolate_", "flat_", "dark_"),
+        ("dark_chocolate_", "dark_chocolate_flat_", "dark_chocolate_dark_"),
+        ("white_oak_", "white_", "white_oak_dark_"),
+        ("flat_fish/img", "flat_fish/ff", "flat_fish/df"),
+        ("chocolate_dark_", "ob_", "dc_"),
+        ("tilt_", "20200105_beamline_flat_", "dark_tomo_"),
+    ],
+)
+def test_roles_are_told_from_the_samples_own_name(write, tmp_path, views, flats, darks):
+    write(views + "{:03}.tif")
+    write(flats + "{:03}.tif", 3, FLAT)
+    write(darks + "{:03}.tif", 2, DARK)
+    file, *values = opened(tmp_path)
+    assert (values, file.warnings) == ([IN_ORDER, [FLAT] * 3, [DARK] * 2], [])
+
+
+def test_many_flats_are_not_taken_for_the_views(write, tmp_path):
+    write("oak_{}.tif", 5)
+    write("oak_flat_{}.tif", 40, FLAT)
+    assert opened(tmp_path, angles="0:160:40")[1:3] == (IN_ORDER[:5], [FLAT] * 40)
+
+
+def test_another_sample_is_not_taken_for_darks(write, tmp_path):
+    write("bone_{}.tif")
+    write("dark_chocolate_{}.tif", value=7)
+    with pytest.raises(ValueError, match="choose one with --data"):
+        opened(tmp_path)
+    assert opened(tmp_path, data="bone_*")[3] == []
+
+
+def test_what_is_left_out_is_named_and_warned_of_only_if_it_may_matter(write, tmp_path):
+    write("ct_{}.tif")
+    write("flat_{}.tif", 2, FLAT)
+    write("bg_{}.tif", 2, DARK)
+    write("rec/ct_rec{}.tif", 50, 0)
+    write("deep/er/x{}.tif", 1, 0)
+    tifffile.imwrite(tmp_path / "photo.tif", np.zeros((4, 5, 3), "u1"))
+    (tmp_path / "scan.ini").write_text("kV=80")
+    file = opened(tmp_path)[0]
+    for name in ("bg_*.tif (2 files)", "rec/ct_rec*.tif", "deep/er/", "photo.tif", "scan.ini"):
+        assert name in file.notes[-1]
+    [warning] = file.warnings
+    assert "--dark 'bg_*.tif'" in warning
+    for dark in ("bg_*.tif", tmp_path / "bg_*"):
+        file, _, _, darks = opened(tmp_path, dark=dark)
+        assert (darks, file.warnings) == ([DARK] * 2, [])
+        assert "bg_" not in file.notes[-1]
+    assert opened(tmp_path, dark="none")[0].warnings == []
+
+
+def test_patterns(write, tmp_path):
+    folder = tmp_path / "scan [1]"
+    write("scan [1]/ct_{:02}.tif")
+    write("scan [1]/flat_{}.tif", 2, FLAT)
+    np.savetxt(folder / "angles.txt", np.arange(VIEWS) * 4)
+    assert opened(folder / "*", angles=None)[1:3] == (IN_ORDER, [FLAT] * 2)
+    assert opened(folder, data="ct_?[02468].tif", angles="0:152:8")[1] == IN_ORDER[::2]
+    file, views, flats, _ = opened(folder / "ct_*.tif", angles="angles.txt")
+    assert (views, flats) == (IN_ORDER, [])
+    assert "the pattern leaves it out" in file.warnings[0]
+    assert opened(folder / "ct_*.tif", flat=folder / "flat_*")[0].warnings == []
+
+
+def test_a_pattern_finds_one_frame_in_each_folder(write, tmp_path):
+    write("view{}/frame.tif")
+    file, views, *_ = opened(tmp_path / "view*/frame.tif")
+    assert (views, file.warnings) == (IN_ORDER, [])
+
+
+def test_a_gap_in_the_numbering_is_a_warning_unless_the_angles_share_it(write, tmp_path):
+    write(lambda i: f"p{i + (i > 9)}.tif")
+    gap = "the numbering jumps from p9.tif to p11.tif"
+    assert gap in opened(tmp_path)[0].warnings[0]
+    file = opened(tmp_path, angles=np.delete(np.arange(VIEWS + 1) * 4, 10))[0]
+    assert (gap in file.notes, file.warnings) == (True, [])
+    with pytest.raises(ValueError, match=gap):
+        opened(tmp_path, angles=np.arange(VIEWS + 1) * 4)
+
+
+@pytest.mark.parametrize(
+    ("flats", "places"),
+    [
+        (["flat_after_1", "flat_before_1"], [VIEWS, 0]),
+        (["flat_1", "flat_post_1"], [0, VIEWS]),
+        (["flat_0", "flat_21", "flat_42"], [0, 20, VIEWS]),
+        (["flat_1", "flat_2"], None),
+    ],
+)
+def test_flats_keep_their_place_among_the_views(write, tmp_path, flats, places):
+    write(lambda i: f"p_{i + 1 + (i >= 20 and len(flats) == 3)}.tif")
+    write(lambda i: f"{flats[i]}.tif", len(flats), FLAT)
+    file = opened(tmp_path)[0]
+    assert (None if file.flat_places is None else file.flat_places.tolist()) == places
+    assert file.warnings == []
+
+
+@pytest.mark.parametrize(
+    ("suffix", "dtype", "colours"), [("png", "u2", 1), ("png", "u1", 3), ("bmp", "u1", 1)]
+)
+def test_common_pictures_keep_every_bit(tmp_path, suffix, dtype, colours):
+    frames = np.random.default_rng(0).integers(np.iinfo(dtype).max, size=(4, 3, 8), dtype=dtype)
+    for i, frame in enumerate(frames):
+        imagecodecs.imwrite(tmp_path / f"p{i}.{suffix}", np.dstack([frame] * colours).squeeze())
+    with io.open_scan(tmp_path, angles="0:135:45") as file:
+        np.testing.assert_array_equal(file.read(slice(1, 3)), frames.swapaxes(0, 1)[1:3])
+
+
+def test_dicom_goes_by_its_headers(tmp_path):
+    pydicom = pytest.importorskip("pydicom")
+    for view, name in enumerate(["IM3", "IM1", "IM4", "IM2"]):
+        image = pydicom.Dataset()
+        image.SOPClassUID = pydicom.uid.XRayAngiographicImageStorage
+        image.set_pixel_data(np.full((3, 8), view, "u2"), "MONOCHROME2", 12)
+        image.InstanceNumber, image.PositionerPrimaryAngle = view + 1, 30 * view
+        image.RescaleSlope, image.RescaleIntercept = 2, 5
+        image.ImagerPixelSpacing = [0.4, 0.2]
+        image.DistanceSourceToPatient, image.DistanceSourceToDetector = 700, 1000
+        image.save_as(tmp_path / name, enforce_file_format=True)
+    file, views, *_ = opened(tmp_path, angles=None)
+    assert views == [5, 7, 9, 11]
+    np.testing.assert_allclose(np.rad2deg(file.angles), [0, 30, 60, 90])
+    lengths = file.source_origin, file.origin_detector, file.pixel_size, file.row_pitch
+    assert lengths == (700, 300, 0.2, 0.4)
+
+
+def test_a_missing_library_names_the_extra(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "astropy.io.fits", None)
+    (tmp_path / "p1.fits").write_bytes(b"SIMPLE  =")
+    with pytest.raises(ValueError, match=r"needs astropy: pip install 'torchrecon\[frames\]'"):
+        opened(tmp_path)
+
+
+def test_an_unknown_format_is_refused_with_the_known_ones(tmp_path):
+    (tmp_path / "scan.raw").write_bytes(bytes(range(256)))
+    for path in (tmp_path, tmp_path / "scan.raw"):
+        with pytest.raises(ValueError, match=r"known format.*NXtomo.*Nikon.*SkyScan.*Zeiss.*DICOM"):
+            opened(path)
