@@ -162,6 +162,15 @@ def test_patterns(write, tmp_path):
     assert opened(folder / "ct_*.tif", flat=folder / "flat_*")[0].warnings == []
 
 
+def test_patterns_split_one_series_into_flats_and_views(write, tmp_path):
+    write("img_{:02}.tif")
+    options = {"flat": "img_0?.tif", "angles": "0:145:5"}
+    file, views, flats, _ = opened(tmp_path, data="img_[1-3]?.tif", **options)
+    assert (flats + views, file.warnings) == (IN_ORDER, [])
+    with pytest.raises(ValueError, match="matches some of the views"):
+        opened(tmp_path, flat="img_0?.tif")
+
+
 def test_a_pattern_finds_one_frame_in_each_folder(write, tmp_path):
     write("view{}/frame.tif")
     file, views, *_ = opened(tmp_path / "view*/frame.tif")

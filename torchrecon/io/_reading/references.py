@@ -64,6 +64,8 @@ def references_for(
         names = find_references(contents, data, role)
     elif Path(given).exists() or not (names := _named_inside(contents, str(given))):
         return _from_outside(Path(given), role, data, views, resources)
+    elif contents.arrays.get(data) is not views.array:
+        raise ScanError(f"--{role} {given} matches some of the views, {data}: narrow --data")
     return [
         Reference(part, name, _places(contents, name, data, part.shape[1], views.shape[1]))
         for name in names

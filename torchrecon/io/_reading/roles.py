@@ -130,7 +130,7 @@ def _nearby(contents: Contents, data: str, role: str, among: Collection[str]) ->
 
 
 def _views_in_folder(contents: Contents, pattern: str | None) -> str:
-    names = list(contents.series) if pattern is None else select(contents, pattern)
+    names = sorted(contents.series) if pattern is None else select(contents, pattern)
     if not names:
         raise _not_there(contents, str(pattern), list(contents.series))
     scans = _scans(contents, names)
