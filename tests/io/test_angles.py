@@ -67,6 +67,7 @@ def test_any_encoding(read, encoding):
         table("Frame  Time (s)  Angle (deg)  Note", "{i}  {t}  {a}  {note}"),
         table("time,angle\ns,deg", "{t},{a}") + "End of scan, 5 views\n",
         table("# frame time theta", "{i} 12:00:0{i} {a}"),
+        table("index,theta", "{i},{a}") + "Total,223.5",
         table("", "{i} {a} {note}"),
         table("Rotation angles of scan 5", "{i} {a}"),
         LINES.replace("90", "beam was lost here\n90") + "Total: 5 views",

@@ -171,6 +171,11 @@ def test_patterns_split_one_series_into_flats_and_views(write, tmp_path):
         opened(tmp_path, flat="img_0?.tif")
 
 
+def test_a_hash_in_the_names_is_no_mark(write, tmp_path):
+    write("bone#2_{}.tif")
+    assert opened(tmp_path / "bone#2_*.tif")[1] == opened(tmp_path, data="bone#*")[1] == IN_ORDER
+
+
 def test_a_pattern_finds_one_frame_in_each_folder(write, tmp_path):
     write("view{}/frame.tif")
     file, views, *_ = opened(tmp_path / "view*/frame.tif")
@@ -193,6 +198,7 @@ def test_a_gap_in_the_numbering_is_a_warning_unless_the_angles_share_it(write, t
         (["flat_after_1", "flat_before_1"], [VIEWS, 0]),
         (["flat_1", "flat_post_1"], [0, VIEWS]),
         (["flat_0", "flat_21", "flat_42"], [0, 20, VIEWS]),
+        (["refHST0000", "refHST0041"], [0, VIEWS]),
         (["flat_1", "flat_2"], None),
     ],
 )

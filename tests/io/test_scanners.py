@@ -134,6 +134,14 @@ def test_nikon_views_keep_their_angles_when_a_file_is_lost(tmp_path):
     assert "the first being number 4" in warning
 
 
+def test_images_that_the_scanner_has_corrected_are_not_corrected_again(tmp_path):
+    write_nikon(tmp_path)
+    tifffile.imwrite(tmp_path / "flat.tif", FRAMES[0])
+    file, _, flats = read(tmp_path)
+    assert (flats.mean(), file.notes[-1]) == (60000, "not used: flat.tif")
+    np.testing.assert_array_equal(read(tmp_path, flat="flat.tif")[2], FRAMES[:1])
+
+
 def test_nikon_images_binned_after_the_scan(tmp_path):
     file = read(write_nikon(tmp_path, FRAMES[:12, ::2, ::2], ObjectOffsetX=0.1))[0]
     assert (file.pixel_size, file.center) == pytest.approx((0.8, 2))

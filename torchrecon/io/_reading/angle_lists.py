@@ -106,7 +106,8 @@ def _headed_column(text: str) -> tuple[Array, str] | None:
             if numeric := {i: values for i, values in table.items() if values is not None}:
                 column = _varying_column(numeric)
                 above = "\n".join(line for n, line in lines.items() if n < top)
-                return numeric[column], unit_in(names[column]) or unit_in(above + lines[body[0]])
+                below = "".join(next(iter(rows.values()))[column : column + 1])
+                return numeric[column], unit_in(f"{names[column]} {below}") or unit_in(above)
     return None
 
 
@@ -135,13 +136,18 @@ def _column_of(
     """Return a column of numbers, or None if the rows do not fit a heading of this width."""
     values = {n: _cell_value(row[column]) for n, row in rows.items() if column < len(row)}
     found = {n: value for n, value in values.items() if value is not None}
+    remarks = {n for n in rows if _PROSE.match(lines[n].strip().translate(_QUOTES))}
+    # Where rows start with a number, one that starts with a word is a remark or a total.
+    if sum(_cell_value(row[0]) is not None for row in rows.values() if row) > len(rows) / 2:
+        rows = {n: row for n, row in rows.items() if n not in remarks}
+        found = {n: value for n, value in found.items() if n not in remarks}
     if len(found) < max(len(rows) / 2, 2) or max(len(rows[n]) for n in found) < max(width - 1, 2):
         return None
     # More numbers than headings may be decimal commas, which would shift the columns.
     if any(None not in map(_cell_value, rows[n][width - 1 :]) for n in found if rows[n][width:]):
         return None
     for n, row in rows.items():
-        is_remark = _PROSE.match(lines[n].strip()) and (len(row) < width or n > max(found))
+        is_remark = n in remarks and (len(row) < width or n > max(found))
         is_units = n < min(found) and not re.search(r"\d", lines[n])
         if n not in found and not is_remark and not is_units:
             raise _unlike(n, lines[n])

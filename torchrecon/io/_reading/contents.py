@@ -66,6 +66,7 @@ class Facts:
         views_first: The format puts the views first unless it says otherwise.
         flipped: The axes that the detector stores backwards.
         angles: The array that the format names as the angles, and that `direction` refers to.
+        at_axis: The pixel size is that at the rotation axis, whatever the magnification.
         centered: The format defines the axis to be in the middle.
         white: The value of air, in images that the scanner has flat-corrected.
         shifts: For each view, the (rows, columns) by which to move it.
@@ -83,6 +84,7 @@ class Facts:
     row_pitch: float | None = None
     source_origin: float | None = None
     origin_detector: float | None = None
+    at_axis: bool = False
     centered: bool = False
     center: float | None = None
     axis_tilt: float | None = None

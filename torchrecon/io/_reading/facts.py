@@ -51,6 +51,10 @@ def overridden(
     missing = [flag for flag, value in lengths.items() if value is None]
     if missing and (facts.source_origin, facts.origin_detector) != (None, None):
         raise Undecided(f"a fan or cone beam also needs {' and '.join(missing)}, in mm")
+    if facts.at_axis and pixel is None and facts.source_origin and facts.pixel_size:
+        power = 1 + (facts.origin_detector or 0) / facts.source_origin
+        facts.pixel_size *= power
+        facts.row_pitch = facts.row_pitch and facts.row_pitch * power
     if math.isclose(facts.row_pitch or 0, facts.pixel_size or 0, rel_tol=1e-4):
         facts.row_pitch = None
     facts.row_pitch = facts.pixel_size and facts.row_pitch

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from torchrecon.io._reading.contents import Contents, ScanError
+from torchrecon.io._reading.contents import Contents, Facts, ScanError
 from torchrecon.io._reading.formats import open_contents
 from torchrecon.io._reading.formats.folder import select
 from torchrecon.io._reading.frames import Frames
@@ -55,30 +55,36 @@ def split_by_key(
 def references_for(
     contents: Contents,
     data: str,
+    facts: Facts,
+    views: Frames,
     role: str,
     given: str | os.PathLike[str] | None,
-    views: Frames,
+    keyed: list[Reference],
     resources: ExitStack,
 ) -> list[Reference]:
+    """Return the flats or darks: those `given`, those `keyed` among the views, or any by name."""
+    if given == "none" or (given is None and facts.kind == "attenuation"):
+        return []
+    if facts.kind == "attenuation":
+        raise ScanError(f"--{role} corrects intensities, but the data is attenuation")
+    if given is None and facts.white:
+        # The scanner has corrected the images, and any flats beside them were used for that.
+        level = np.broadcast_to(np.float32(facts.white), views.shape[::2])
+        flat = Frames(views.path, level, ("rows", "columns"), f"the white level, {facts.white:g}")
+        return [Reference(flat)] if role == "flat" else []
+    if given is None and keyed:
+        return keyed
     if given is None:
         names = find_references(contents, data, role)
     elif Path(given).exists() or not (names := _named_inside(contents, str(given))):
         return _from_outside(Path(given), role, data, views, resources)
     elif contents.arrays.get(data) is not views.array:
         raise ScanError(f"--{role} {given} matches some of the views, {data}: narrow --data")
+    parts = {name: _like(views, contents, name, name) for name in names}
     return [
         Reference(part, name, _places(contents, name, data, part.shape[1], views.shape[1]))
-        for name in names
-        for part in [_like(views, contents, name, name)]
+        for name, part in parts.items()
     ]
-
-
-def white_level(level: float, views: Frames) -> Reference:
-    """Return the flat of images that the scanner has corrected and scaled already."""
-    picture = np.broadcast_to(np.float32(level), views.shape[::2])
-    return Reference(
-        Frames(views.path, picture, ("rows", "columns"), f"the white level, {level:g}")
-    )
 
 
 def flat_places(flats: list[Reference], views: int) -> NDArray[np.intp] | None:
@@ -127,16 +133,19 @@ def _places(
 ) -> NDArray[np.intp] | None:
     if len(contents.places.get(name, ())) == count:
         return contents.places[name]
-    if name in contents.series and data in contents.series:
-        own, others = contents.series[name].numbers, contents.series[data].numbers
-        # One counter may run through all the frames of a scan, whatever their role.
-        if own is not None and others is not None and (len(own), len(others)) == (count, views):
-            is_near = (
-                own.min() < others.max() + 10 * count and own.max() > others.min() - 10 * count
-            )
-            if is_near and contents.series[data].counted and not np.isin(own, others).any():
-                return np.searchsorted(others, own)
-    return _named_places(name, data, count, views)
+    if (named := _named_places(name, data, count, views)) is not None or not contents.series:
+        return named
+    own, others = (contents.series[key].numbers for key in (name, data))
+    if own is None or others is None or (len(own), len(others)) != (count, views):
+        return None
+    # One counter may run through all the frames of a scan, whatever their role.
+    is_near = own.min() < others.max() + 10 * count and own.max() > others.min() - 10 * count
+    if is_near and contents.series[data].counted and not np.isin(own, others).any():
+        return np.searchsorted(others, own)
+    # Or flats bear the number of the view at which they were taken, as at the ESRF.
+    if not contents.series[name].counted and abs(own.max() - others.max()) < 0.05 * views:
+        return np.searchsorted(others, own)
+    return None
 
 
 def _named_places(name: str, data: str, count: int, views: int) -> NDArray[np.intp] | None:

@@ -13,19 +13,13 @@ from torchrecon._checks import one_of
 from torchrecon._public import public
 from torchrecon.io._reading.angles import Angles, find_angles
 from torchrecon.io._reading.axes import given_axes, infer_axes
-from torchrecon.io._reading.contents import Contents, Facts, ScanError, Undecided
+from torchrecon.io._reading.contents import Contents, Facts, Undecided
 from torchrecon.io._reading.facts import KINDS as KINDS
 from torchrecon.io._reading.facts import described, overridden, with_axes
 from torchrecon.io._reading.formats import open_contents
 from torchrecon.io._reading.frames import Frames, ShiftedFrames, joined
 from torchrecon.io._reading.names import REFERENCES
-from torchrecon.io._reading.references import (
-    Reference,
-    flat_places,
-    references_for,
-    split_by_key,
-    white_level,
-)
+from torchrecon.io._reading.references import Reference, flat_places, references_for, split_by_key
 from torchrecon.io._reading.roles import find_data, find_list
 from torchrecon.io._reading.unused import left_out
 
@@ -150,18 +144,13 @@ def open_scan(
         facts = overridden(facts, kind, pixel_size, source_origin, origin_detector)
         notes: list[str] = []
         stored = find_angles(contents, name, angles, resources)
-        views, references, stored = _frames_and_angles(contents, name, facts, stored, notes)
+        views, keyed, stored = _frames_and_angles(contents, name, facts, stored, notes)
         values = stored.in_radians(radians, notes)
         given = {"flat": flat, "dark": dark}
-        for role, source in given.items():
-            if source == "none" or facts.kind == "attenuation":
-                if source not in (None, "none"):
-                    raise ScanError(f"--{role} corrects intensities, but the data is attenuation")
-                references[role] = []
-            elif source is not None or not references[role]:
-                references[role] = references_for(contents, name, role, source, views, resources)
-        if facts.white and facts.kind == "intensity" and flat is None and not references["flat"]:
-            references["flat"] = [white_level(facts.white, views)]
+        references = {
+            role: references_for(contents, name, facts, views, role, source, keyed[role], resources)
+            for role, source in given.items()
+        }
         frames = {role: [part.frames for part in references[role]] for role in REFERENCES}
         for role, parts in frames.items():
             if parts:

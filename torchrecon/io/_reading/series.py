@@ -82,9 +82,9 @@ def in_order(files: Iterable[str], pattern: str = "") -> Series:
     """Sort by the frame number: the one that # marks in `pattern`, or the one that counts up."""
     names = sorted(files, key=_natural)
     if "#" in pattern:
-        marked = as_regex(pattern)
-        found = [(match[1],) for name in names if (match := marked.search(name))]
-        counters = [_values(column)[0] for column in zip(*found, strict=True)]
+        marked = as_regex(pattern, marks=True)
+        found = [match[1] for name in names if (match := marked.search(name))]
+        counters = [np.array(found, float)]
         if len(set(counters[0])) < len(names):
             return Series(tuple(names), doubt=f"the number that # marks in {pattern} repeats")
     else:
@@ -109,9 +109,11 @@ def in_order(files: Iterable[str], pattern: str = "") -> Series:
     return Series(tuple(names[i] for i in order), keys[0][order], doubt)
 
 
-def as_regex(pattern: str) -> re.Pattern[str]:
-    """Compile a shell pattern for the end of a path. A run of # stands for the frame number."""
-    body = translate(re.sub("#+", "\0", pattern)).replace("\0", r"(?<!\d)(\d+)(?!\d)")
+def as_regex(pattern: str, marks: bool) -> re.Pattern[str]:
+    """Compile a shell pattern for the end of a path. If `marks`, # stands for a number."""
+    body = translate(re.sub("#+", "\0", pattern) if marks else pattern).replace(
+        "\0", r"(?<!\d)(\d+)(?!\d)"
+    )
     return re.compile(f"(?:^|/){body}")
 
 

@@ -2,6 +2,7 @@
 
 import codecs
 import math
+import re
 import unicodedata
 from pathlib import Path
 
@@ -23,7 +24,7 @@ class Settings:
     def __init__(self, path: Path) -> None:
         self.path = path
         pairs = [line.partition("=") for line in read_text(path).splitlines()]
-        self._values = {_key(key): value.strip() for key, _, value in reversed(pairs)}
+        self._values = {_key(key): _value(value) for key, _, value in reversed(pairs)}
 
     def text(self, key: str) -> str:
         return self._values.get(_key(key), "")
@@ -63,6 +64,10 @@ def decode(data: bytes) -> str:
         # Digits are the same in every code page, so a wrong guess can only garble a word.
         text = data.decode("cp1252", errors="replace")
     return unicodedata.normalize("NFKC", text.translate(_TYPOGRAPHY))
+
+
+def _value(text: str) -> str:
+    return re.sub(r"\s[#;]\s.*", "", text).strip().strip("\"'")
 
 
 def _key(text: str) -> str:

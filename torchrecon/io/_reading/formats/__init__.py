@@ -45,7 +45,15 @@ def open_contents(path: Path, resources: ExitStack) -> Contents:
             contents = open_pattern(path, matches) if matches else add_scanners(open_folder(path))
             if contents.series:
                 return contents
-            return open_contents(_only_scan(path, matches or sorted(path.iterdir())), resources)
+            files = matches or sorted(file for file in path.iterdir() if file.name[0] != ".")
+            contents = open_contents(_only_scan(path, files), resources)
+            opened = {
+                contents.path,
+                *contents.others,
+                *map(contents.folder.joinpath, contents.arrays),
+            }
+            contents.others += [file for file in files if file.is_file() and file not in opened]
+            return contents
         if not path.is_file() or not path.stat().st_size:
             raise ScanError(f"{path} is empty or not a regular file")
         if opener := _opener(path):
@@ -83,7 +91,7 @@ def _open_hdf5(path: Path, resources: ExitStack) -> Contents:
 
 
 def _only_scan(path: Path, files: list[Path]) -> Path:
-    scans = [file for file in files if file.is_file() and file.name[0] != "." and _opener(file)]
+    scans = [file for file in files if file.is_file() and _opener(file)]
     if len(scans) > 1:
         names = ", ".join(file.name for file in scans[:6]) + ", ..." * (len(scans) > 6)
         raise ScanError(f"{path} holds no series of images, but {names}: name one of them")

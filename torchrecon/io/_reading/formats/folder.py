@@ -26,8 +26,9 @@ def open_folder(path: Path) -> Contents:
 def matching_files(pattern: Path) -> list[Path]:
     # The part that exists is taken literally, even if it has brackets in its name.
     root = Contents(pattern, "").folder
-    rest = re.sub("#+", "[0-9]*", pattern.relative_to(root).as_posix())
-    return sorted(root.glob(re.sub(r"\*+", "*", rest)))
+    rest = pattern.relative_to(root).as_posix()
+    literal, numbered = (re.sub(r"\*+", "*", text) for text in (rest, re.sub("#+", "[0-9]*", rest)))
+    return sorted(root.glob(literal)) or sorted(root.glob(numbered))
 
 
 def open_pattern(pattern: Path, matches: list[Path]) -> Contents:
@@ -37,7 +38,7 @@ def open_pattern(pattern: Path, matches: list[Path]) -> Contents:
     images = [file for series in contents.series.values() for file in series.files]
     # With one file in each of many folders, the folders' names hold the frame number.
     by_folder = len({file.rpartition("/")[0] for file in images}) == len(images) > 1
-    if images and ("#" in str(relative) or by_folder):
+    if images and (_marks_number(str(relative), images) or by_folder):
         join(contents, select(contents, relative.as_posix()), relative.as_posix())
     beside = {file for file in contents.folder.glob("*") if file.is_file()} - set(files)
     contents.others += [file for file in sorted(beside) if not _is_hidden(Path(file.name))]
@@ -50,11 +51,12 @@ def select(contents: Contents, pattern: str) -> list[str]:
     if pattern in contents.series:
         return [pattern]
     files = [file for series in contents.series.values() for file in series.files]
-    whole, inside = as_regex(pattern), as_regex(f"{pattern}/*")
+    marks = _marks_number(pattern, files)
+    whole, inside = as_regex(pattern, marks), as_regex(f"{pattern}/*", marks)
     # A name from the top of the folder outranks the same name in a subfolder.
     matches = [file for file in files if file == pattern or whole.match(file) or inside.match(file)]
     matches = matches or [file for file in files if whole.search(file)]
-    if matches and "#" in pattern:
+    if matches and marks:
         return [carve(contents, in_order(matches, pattern))]
     return [carve(contents, series) for series in find_series(matches)]
 
@@ -65,7 +67,7 @@ def join(contents: Contents, names: list[str], pattern: str) -> str:
         return names[0]
     series = in_order(file for name in names for file in contents.series[name].files)
     name = carve(contents, series)
-    if series.numbers is None:
+    if contents.series[name].numbers is None:
         parts = ", ".join(names[:4]) + ", ..." * (len(names) > 4)
         contents.facts[name].warnings.append(
             f"{pattern} matches files that no one frame number orders ({parts}), so they are "
@@ -126,7 +128,7 @@ def _add(contents: Contents, series: Series, name: str = "") -> str:
         else:
             pictures = PictureStack(paths, str(kind))
             if pictures.order is not None:
-                series = Series(tuple(series.files[i] for i in pictures.order))
+                series = Series(tuple(series.files[i] for i in pictures.order), pictures.numbers)
             facts = pictures.add_to(contents, name)
     except ScanError as error:
         # A damaged preview must not keep the scan from opening.
@@ -138,6 +140,10 @@ def _add(contents: Contents, series: Series, name: str = "") -> str:
         )
     contents.series[name], contents.facts[name] = series, facts
     return name
+
+
+def _marks_number(pattern: str, files: list[str]) -> bool:
+    return "#" in pattern and not any("#" in file for file in files)
 
 
 def _marked(series: Series) -> str:

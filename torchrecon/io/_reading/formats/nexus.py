@@ -59,12 +59,11 @@ def _beam(contents: Contents, facts: Facts, entry: str, homes: list[str], column
     facts.pixel_size, facts.row_pitch = sizes
     source = _distance(contents, f"{entry}/instrument/source/distance")
     back = next(filter(None, (_distance(contents, f"{home}distance") for home in homes)), None)
+    facts.at_axis = at_sample is not None
     if source and back:
-        power = 1 + back / source
-        width = sizes[0] * (power if at_sample else 1)
-        if (columns / 2) ** 2 * width / (source + back) > _NEGLIGIBLE:
+        pitch_per_distance = sizes[0] / (source if at_sample else source + back)
+        if (columns / 2) ** 2 * pitch_per_distance > _NEGLIGIBLE:
             facts.source_origin, facts.origin_detector = source, back
-            facts.pixel_size, facts.row_pitch = width, sizes[1] and sizes[1] * width / sizes[0]
 
 
 def _distance(contents: Contents, name: str) -> float | None:
@@ -105,7 +104,7 @@ def _flips(contents: Contents, file: h5py.File, facts: Facts, homes: list[str]) 
 def _moving_sample(contents: Contents, facts: Facts, entry: str, homes: list[str]) -> None:
     key = _values(contents, f"{homes[0]}image_key_control")
     key = key if len(key) else _values(contents, f"{homes[0]}image_key")
-    power = 1 + (facts.origin_detector or 0) / (facts.source_origin or 1)
+    power = 1 if facts.at_axis else 1 + (facts.origin_detector or 0) / (facts.source_origin or 1)
     for axis in "xyz":
         name = f"{entry}/sample/{axis}_translation"
         path, scale = _values(contents, name), millimetres(contents.units.get(name, ""))

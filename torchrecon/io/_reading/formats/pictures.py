@@ -42,15 +42,17 @@ class PictureStack:
 
     Attributes:
         order: How the files' headers rearrange `paths`, if they number the frames.
+        numbers: Those frame numbers.
     """
 
     def __init__(self, paths: Sequence[Path], kind: str) -> None:
         self._paths, self._kind = list(paths), kind
         self._headers = [_dicom(path, pixels=False) for path in paths] if kind == "DICOM" else []
         numbers = [header.get("InstanceNumber") for header in self._headers]
-        self.order = None
+        self.order = self.numbers = None
         if len(set(numbers) - {None, ""}) == len(paths) > 1:
-            self.order = np.argsort([int(number) for number in numbers])
+            self.order = np.array(numbers, float).argsort()
+            self.numbers = np.array(numbers, float)[self.order]
             self._paths = [paths[i] for i in self.order]
             self._headers = [self._headers[i] for i in self.order]
         first = self._decode(self._paths[0])

@@ -55,7 +55,13 @@ def add_scanners(contents: Contents) -> Contents:
     # A reconstruction's own copy of the settings has a longer name, or lies deeper.
     for file in sorted(files, key=lambda file: (len(file.parts), len(file.name))):
         if contents.series and (maker := scanner_of(file)):
-            names.add(_attach(contents, maker.read(Settings(file), is_named=False), file))
+            try:
+                scan = maker.read(Settings(file), is_named=False)
+            except ScanError as error:
+                raise ScanError(
+                    f"{error}; a pattern for the images opens them without it"
+                ) from None
+            names.add(_attach(contents, scan, file))
     if len(names := names - {None}) == 1:
         contents.data = names.pop()
     return contents
