@@ -34,18 +34,37 @@ class RampFilter:
         reach: The least and the greatest column at which the result is needed.
         voxel: The width of a voxel in columns.
         window: A name in `WINDOWS`.
+        beyond: Over how many columns past each end the row fades from its last value to zero.
     """
 
-    def __init__(self, columns: int, reach: tuple[float, float], voxel: float, window: str) -> None:
+    def __init__(
+        self,
+        columns: int,
+        reach: tuple[float, float],
+        voxel: float,
+        window: str,
+        beyond: tuple[int, int] = (0, 0),
+    ) -> None:
         voxel = max(voxel, 1.0)
         self.step = max(1, int(voxel / 2))
         self.first = math.floor(reach[0])
         self.count = math.ceil((reach[1] - self.first) / self.step) + 1
         last = self.first + (self.count - 1) * self.step
-        self._columns, self._before = columns, max(0, -self.first)
+        self._columns, self._before = columns, max(beyond[0], -self.first)
         self._kept = slice(self.first + self._before, last + self._before + 1, self.step)
-        farthest = max(last, columns - 1 - self.first, columns - 1)
+        farthest = max(
+            last + beyond[0], columns - 1 + beyond[1] - self.first, columns - 1 + sum(beyond)
+        )
         self._length = scipy.fft.next_fast_len(2 * farthest + 2, real=True)
+        end = self._before + columns
+        self._tails = [
+            (
+                slice(self._before - beyond[0], self._before),
+                self._before,
+                _fade(beyond[0])[::-1].copy(),
+            ),
+            (slice(end, end + beyond[1]), end - 1, _fade(beyond[1])),
+        ] * any(beyond)
 
         # Sampling the ramp in space, not in frequency, keeps the image's mean right.
         lags = abs(np.fft.fftfreq(self._length, 1 / self._length).round())
@@ -64,9 +83,18 @@ class RampFilter:
         given, wanted = (self._kept, detector) if adjoint else (detector, self._kept)
         padded = rows.new_zeros(*rows.shape[:-1], self._length)
         padded[..., given] = rows
+        for tail, edge, fade in self._tails * (not adjoint):
+            padded[..., tail] = padded[..., edge, None] * constant(fade, rows)
         spectrum = torch.fft.rfft(padded)
         spectrum *= constant(self._response, rows)
-        return torch.fft.irfft(spectrum, self._length)[..., wanted]
+        filtered = torch.fft.irfft(spectrum, self._length)
+        for tail, edge, fade in self._tails * adjoint:
+            filtered[..., edge] += filtered[..., tail] @ constant(fade, rows)
+        return filtered[..., wanted]
+
+
+def _fade(count: int) -> Array:
+    return np.cos(math.pi / 2 * np.arange(1, count + 1) / (count + 1))
 
 
 class RowMeans:

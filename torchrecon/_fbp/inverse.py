@@ -4,6 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from torchrecon._fbp.filters import RampFilter, RowMeans, constant
+from torchrecon._fbp.laminography import Laminography, is_laminography
 from torchrecon._fbp.orbit import Orbit
 from torchrecon._fbp.weights import ray_weights
 from torchrecon._geometry import VectorBeam, Volume
@@ -22,10 +23,15 @@ class Inverse(LinearOperator):
     def __init__(self, volume: Volume, scan: VectorBeam, window: str) -> None:
         super().__init__(scan.sinogram_shape, volume.shape)
         self._data_shape = rows, _, columns = (1, *scan.sinogram_shape)[-3:]
+        self._leaning = Laminography(volume, scan, window) if is_laminography(scan) else None
+        if self._leaning:
+            return
         orbit = Orbit(volume, scan)
         self._weights, self._slope = ray_weights(orbit) * orbit.scale, orbit.slope
         voxel = min(volume.voxel_size[-2:]) / orbit.pitch
-        self._ramp = RampFilter(columns, _shadow(volume, orbit, columns), voxel, window)
+        self._ramp = RampFilter(
+            columns, _shadow(volume, orbit, columns), voxel, window, orbit.unseen(volume)
+        )
         column = (orbit.column - self._ramp.first * orbit.depth) / self._ramp.step
 
         row = None
@@ -46,6 +52,8 @@ class Inverse(LinearOperator):
         self._spread = VoxelDriven(volume.shape, self._filtered_shape, column, orbit.depth, row)
 
     def project(self, x: Tensor) -> Tensor:
+        if self._leaning:
+            return self._leaning.reconstruct(x)
         data = x.reshape(-1, *self._data_shape)
         filtered = x.new_empty(len(x), *self._filtered_shape)
         for views in self._groups(x):
@@ -54,6 +62,8 @@ class Inverse(LinearOperator):
         return self._spread.apply(filtered, adjoint=False)
 
     def backproject(self, y: Tensor) -> Tensor:
+        if self._leaning:
+            return self._leaning.transpose(y)
         filtered = self._spread.apply(y, adjoint=True)
         data = y.new_empty(len(y), *self._data_shape)
         for views in self._groups(y):

@@ -13,6 +13,7 @@ Points = NDArray[np.complex128]
 _NEGLIGIBLE = 0.02
 # The share by which the source's distance from the axis may vary.
 _ROUND = 2e-3
+_WIDER = 1.1
 
 
 def _plane(vectors: Any) -> Points:
@@ -31,6 +32,7 @@ class Orbit:
         offsets: For each view and column, the ray's signed distance from the axis, or in a fan its
             angle to the ray through the axis. The same line from behind has the opposite offset.
         scale: For each view and column, the factor from line integrals to the ramp filter's input.
+        radius: The source's distance from the axis, in a fan or cone.
         pitch: The distance between neighbouring rays at the axis.
         column, depth: For each view, the coefficients of (1, row, column) of a voxel in two linear
             forms. The voxel lands on detector column `column / depth`, magnified by `1 / depth`.
@@ -56,6 +58,20 @@ class Orbit:
         else:
             self._read_fan(_plane(scan.source))
 
+    def unseen(self, volume: Volume) -> tuple[int, int]:
+        """Return how many columns past each end of the detector the grid's circle reaches.
+
+        A grid clearly wider than the field of view says that the object may be so too.
+        """
+        columns = self.offsets.shape[1]
+        radius = min(np.multiply(volume.shape[-2:], volume.voxel_size[-2:])) / 2 / self.pitch
+        distances = np.median(self.offsets[:, [0, -1]], axis=0)
+        seen = abs(distances) * (columns - 1) / (np.ptp(distances) or 1) + 0.5
+        if columns < 2 or radius < _WIDER * seen.max():
+            return 0, 0
+        left, right = np.minimum(radius - seen, 2 * columns).astype(int).tolist()
+        return left, right
+
     def _form(self, origin: Points, unit: Points) -> Array:
         """Return the linear form of a voxel's (1, row, column) for its distance along `unit`."""
         return _along(self._grid - origin[:, None] * [1, 0, 0], unit[:, None])
@@ -75,7 +91,7 @@ class Orbit:
     def _read_fan(self, source: Points) -> None:
         arm = source - _axis(source)
         radius, spacing = abs(arm), abs(self._step)
-        across = self._step / spacing
+        self.radius, across = float(radius.mean()), self._step / spacing
         distance = _along(self._center - source, 1j * across)
         rays = self._pixels - source[:, None]
         self.angles, self.offsets = np.angle(arm), np.angle(rays / -arm[:, None])
@@ -121,6 +137,6 @@ def _axis(source: Points) -> complex:
 
 def _refusal(cause: str) -> ValueError:
     return ValueError(
-        f"fbp needs a scan that turns about an axis along z with an upright detector, but in this "
+        f"fbp needs a scan that turns about an axis along z with level detector rows, but in this "
         f"one {cause}: use an iterative solver such as SIRT or CGLS, which takes any geometry"
     )

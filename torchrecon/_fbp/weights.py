@@ -91,6 +91,10 @@ def _detector_windows(offsets: Array) -> tuple[Array, Array]:
     return own, opposite
 
 
+def covers_a_turn(orbit: Orbit) -> bool:
+    return not _Cells(orbit.angles, _TURN).wedges
+
+
 def ray_weights(orbit: Orbit) -> Array:
     """Return a weight in radians for each view and column."""
     turn, lines = _Cells(orbit.angles, _TURN), _Cells(orbit.angles, math.pi)
