@@ -5,6 +5,8 @@ other functions draw on axes of yours.
 """
 
 import math
+import textwrap
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -34,7 +36,7 @@ _COLORS = {
     "Discrepancy": "#E69F00",
     "MonotoneError": "#56B4E9",
 }
-_INK, _GREY = "#222222", "#888888"
+_INK, _GREY, _RED = "#222222", "#888888", "#C00000"
 _MOST_VIEWS = 180
 _THICK = 8  # slices, from which a vertical section is worth showing
 
@@ -49,6 +51,7 @@ def report(
     title: str = "",
     caption: str = "",
     unit: str = "pixel",
+    warnings: Sequence[str] = (),
 ) -> Figure:
     """Draw the slices, each rule's curve with its stop, the residual and the residual's NCP.
 
@@ -61,6 +64,7 @@ def report(
         title: The heading.
         caption: A line under it, such as the data's credit.
         unit: The name of the geometry's unit of length.
+        warnings: Lines to show in red under the caption.
     """
     solution = (result.x if isinstance(result, Result) else result).detach()
     shapes = (tuple(solution.shape), tuple(b.shape))
@@ -76,9 +80,15 @@ def report(
 
     figure = Figure(figsize=(16, 9), dpi=120)
     figure.set_layout_engine("constrained", rect=(0.012, 0.012, 0.976, 0.976))
-    heading, body = figure.subfigures(2, squeeze=False, height_ratios=[1, 11]).flat
-    heading.text(0.015, 0.42, title, size=22, weight="bold", color=_INK, parse_math=False)
-    heading.text(0.015, 0.06, caption, size=13, color="#555555", parse_math=False)
+    lines = [line for text in warnings for line in textwrap.wrap(f"Warning: {text}", 155)][:8]
+    height = 1 + 0.33 * len(lines)
+    heading, body = figure.subfigures(2, squeeze=False, height_ratios=[height, 12 - height]).flat
+    for drop, text, style in (
+        (0.58, title, {"size": 22, "weight": "bold", "color": _INK}),
+        (0.94, caption, {"size": 13, "color": "#555555"}),
+        *((1.27 + 0.33 * i, line, {"size": 13, "color": _RED}) for i, line in enumerate(lines)),
+    ):
+        heading.text(0.015, 1 - drop / height, text, parse_math=False, **style)
     left, right = body.subfigures(1, 2, width_ratios=[1.08, 1], wspace=0.03)
     voxel = A.volume.voxel_size if isinstance(A, Projector) else (1.0,) * solution.ndim
     _slices(left, solution if x is None else x, voxel, unit)

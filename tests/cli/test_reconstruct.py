@@ -10,7 +10,7 @@ from PIL import Image
 import torchrecon as tr
 from tests.io.scans import BALLS, COUNTS, DEGREES, FLAT, ball_scan, write_exchange
 from torchrecon import io
-from torchrecon.cli import _reconstruct, _solving
+from torchrecon.cli import _settings, _slabs, _solving
 
 # Room for two of the six slices at once.
 SLABS = "--memory 0.0016"
@@ -32,7 +32,7 @@ def error(x, truth):
     return np.linalg.norm(x - truth) / np.linalg.norm(truth)
 
 
-@pytest.mark.parametrize("method", [*_solving.METHODS, "fbp"])
+@pytest.mark.parametrize("method", [*_settings.METHODS, "fbp"])
 def test_each_method_finds_the_object(reconstruct, method):
     x, summary = reconstruct(f"scan.h5 --rows 2 --method {method}")
     assert error(x, true_slice(64, -0.5)) < 0.3
@@ -40,7 +40,7 @@ def test_each_method_finds_the_object(reconstruct, method):
     assert summary["reason"] != "max_iterations"
 
 
-@pytest.mark.parametrize("stop", [*_solving.BLIND_RULES, *_solving.NOISE_RULES])
+@pytest.mark.parametrize("stop", [*_settings.BLIND_RULES, *_settings.NOISE_RULES])
 def test_each_rule_ends_the_run(reconstruct, stop):
     _, summary = reconstruct(f"scan.h5 --rows 2 --stop {stop} --noise-std 0.035")
     assert summary["reason"].lower() == stop.replace("-", "")
@@ -121,7 +121,7 @@ def test_ctrl_c_keeps_the_best_image(reconstruct, ctrl_c):
     assert error(x, reconstruct("scan.h5 --stop none --max-iterations 5")[0]) < 1e-5
 
 
-@pytest.mark.parametrize(("solve", "begun"), [(1, [1, 4]), (3, [0, 1, 2, 3])])
+@pytest.mark.parametrize(("solve", "begun"), [(1, [1, 4]), (2, [0, 1, 2, 4])])
 def test_ctrl_c_among_slabs_marks_the_slices_not_begun(reconstruct, ctrl_c, solve, begun):
     ctrl_c(solve)
     x, summary = reconstruct(f"scan.h5 {SLABS}", status=130)
@@ -133,7 +133,7 @@ def test_ctrl_c_among_slabs_marks_the_slices_not_begun(reconstruct, ctrl_c, solv
     ("arguments", "message"),
     [
         ("absent.h5 -o x.tif", "absent.h5: no such file"),
-        ("taken.tif -o x.tif", "is not HDF5"),
+        ("taken.tif -o x.tif", "none of the known formats"),
         ("scan.h5 -o taken.tif", "--force"),
         ("scan.h5 -o scan.h5 --force", "is an input"),
         ("scan.h5 -o absent/x.tif", "cannot write in the folder absent"),
@@ -147,14 +147,14 @@ def test_ctrl_c_among_slabs_marks_the_slices_not_begun(reconstruct, ctrl_c, solv
         ("scan.h5 -o x.tif --size 1000000", "one slice of this scan needs"),
         (
             f"scan.h5 -o x.tif {SLABS} --pixel-size 1 --source-origin 900 --origin-detector 0",
-            "cannot be solved in slabs",
+            "with the others that its rays cross",
         ),
     ],
 )
 def test_refusals_are_one_line_and_come_before_the_work(
     run, arguments, message, tmp_path, monkeypatch
 ):
-    monkeypatch.delattr(_reconstruct, "solve")
+    monkeypatch.delattr(_slabs, "solve")
     (tmp_path / "taken.tif").write_text("precious")
     before = {file: file.read_bytes() for file in tmp_path.iterdir()}
     result = run(f"reconstruct {arguments} --quiet --json", status=1)

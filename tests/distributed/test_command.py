@@ -57,7 +57,7 @@ def test_a_lost_rank_ends_the_job_and_leaves_no_file(lost, how, tmp_path):
     ]
     try:
         said = ""
-        while "iteration" not in said and ranks[0].poll() is None:
+        while "solving" not in said and ranks[0].poll() is None:
             said += ranks[0].stderr.read(1)
         assert len(list(output.iterdir())) == 1  # the draft
         ranks[lost].send_signal(getattr(signal, how))

@@ -8,7 +8,7 @@ from torchrecon import io
 @pytest.mark.parametrize(
     ("name", "angles", "center", "bad_pixels"),
     [
-        ("tooth/tooth.h5", None, 295.8, 0),
+        ("tooth/tooth.h5", None, 295.8, 2),  # zingers
         ("htc2022/htc2022_ta_full.mat", None, 279.5, 0),
         ("htc2022/htc2022_01a_limited.mat", None, 279.5, 0),
         ("neutron360/sinogram_360_neutron_image.tif", "0:360:360/458", 245.0, 214),

@@ -3,10 +3,8 @@
 import click
 
 from torchrecon import __version__
+from torchrecon.cli._commands import demo, info, reconstruct
 from torchrecon.cli._console import PlainErrors
-from torchrecon.cli._demo import demo
-from torchrecon.cli._info import info
-from torchrecon.cli._reconstruct import reconstruct
 
 __all__ = ["main"]
 

@@ -2,43 +2,47 @@
 
 import sys
 import warnings
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import click
-from tqdm import tqdm
 
-from torchrecon.io._write import atomically, check_destination
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_PICTURES = (".png", ".pdf", ".svg")
 INTERRUPTED = 130  # the shell's status for Ctrl-C
 
 
 def say(*lines: str) -> None:
+    from tqdm import tqdm  # slow to import
+
     for line in lines:
         tqdm.write(line, file=sys.stderr)
 
 
-def check_picture_path(path: Path, force: bool) -> None:
-    if path.suffix.lower() not in _PICTURES:
-        raise ValueError(f"cannot draw {path}: the name must end in {', '.join(_PICTURES)}")
-    check_destination(path, force)
+def shows_progress() -> bool:
+    """A bar that redraws itself belongs on a terminal, not in a log file."""
+    return sys.stderr.isatty()
 
 
-def save_picture(figure: "Figure", path: Path, force: bool) -> None:
-    with atomically(path, force) as draft:
-        figure.savefig(draft)
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Yield the list of the warnings so far, and show each of them once, as one line."""
+    seen: list[str] = []
+
+    def collect(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in seen:
+            seen.append(str(message))
+            say(f"Warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.showwarning = collect
+        yield seen
 
 
 class PlainErrors(click.Group):
     """Shows bad input and warnings as one line each, with no traceback."""
 
     def invoke(self, ctx: click.Context) -> Any:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+        with collecting_warnings():
             try:
                 return super().invoke(ctx)
             except BrokenPipeError:

@@ -9,8 +9,9 @@ import click
 from torch import Tensor
 
 import torchrecon as tr
-from torchrecon.cli._console import check_picture_path, save_picture, say
-from torchrecon.cli._options import POSITIVE
+from torchrecon import simulate
+from torchrecon.cli._console import say
+from torchrecon.cli._pictures import check_picture_path, save_picture
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,25 +38,11 @@ class _TrueError(tr.StoppingRule):
         return self.of(iterate.x)
 
 
-@click.command()
-@click.option(
-    "-o",
-    "--output",
-    type=click.Path(path_type=Path),
-    help="The picture.  [default: torchrecon-demo.png, replaced at each run]",
-)
-@click.option("--force", is_flag=True, help="Replace an existing picture.")
-@click.option("--size", type=click.IntRange(min=16), default=128, show_default=True)
-@click.option("--noise", type=POSITIVE, default=0.04, show_default=True, help="‖noise‖/‖data‖.")
-def demo(output: Path | None, force: bool, size: int, noise: float) -> None:
-    """Simulate a scan, and show where each rule stops."""
-    from torchrecon import simulate
-
+def run(output: Path | None, force: bool, size: int, noise: float) -> None:
     output, force = (output, force) if output else (Path("torchrecon-demo.png"), True)
     check_picture_path(output, force)
     views = round(1.4 * size)
     say(f"Scanning a {size} x {size} head phantom in {views} views, with {100 * noise:g} % noise.")
-    say("The first run also compiles the kernels.")
     A = tr.Projector(tr.Volume((size, size)), tr.ParallelBeam(views, size))
     truth, clean = simulate.measure(simulate.shepp_logan, A)
     b = simulate.gaussian_noise(clean, noise)

@@ -1,6 +1,7 @@
 """`torchrecon info`."""
 
 import math
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -8,28 +9,30 @@ from typing import Any
 import click
 
 from torchrecon import io
-from torchrecon.cli._options import scan_options, taken_by
+from torchrecon.cli._options import taken_by
 from torchrecon.io._reading.contents import Contents, Missing, Undecided
 from torchrecon.io._reading.formats import open_contents
 
 _MOST_ARRAYS = 25
 
 
-@click.command()
-@scan_options
-def info(**options: Any) -> None:
-    """Print what INPUT holds, and how `reconstruct` would read it."""
+def run(**options: Any) -> None:
     with ExitStack() as resources:
         contents = open_contents(Path(options["path"]), resources)
         _print(f"{contents.path}: {contents.format}", _array_lines(contents))
     try:
         with io.open_scan(**taken_by(io.open_scan, options)) as file:
-            _print("As a scan", file.notes)
+            _print("As a scan", [*file.notes, *_as_warnings(file.warnings)])
             plan = io.plan_scan(file, **taken_by(io.plan_scan, options))
     except Undecided as question:
         _print("To reconstruct it", [str(question)])
     else:
-        _print("Preparation", [*plan.notes, f"the result is {' x '.join(map(str, plan.shape))}"])
+        result = f"the result is {' x '.join(map(str, plan.shape))}"
+        _print("Preparation", [*plan.notes, *_as_warnings(plan.warnings), result])
+
+
+def _as_warnings(messages: Sequence[str]) -> list[str]:
+    return [f"Warning: {message}" for message in messages]
 
 
 def _print(heading: str, lines: list[str]) -> None:

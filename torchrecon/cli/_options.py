@@ -7,8 +7,6 @@ from typing import Any
 
 import click
 
-from torchrecon.io._reading.scan_file import KINDS
-
 Command = Callable[..., None]
 
 
@@ -39,7 +37,7 @@ _COUNT = click.IntRange(min=1)
 
 _SCAN_OPTIONS = (
     click.argument("path", metavar="INPUT"),
-    click.option("--data", metavar="NAME", help="The image array inside the input."),
+    click.option("--data", metavar="NAME", help="The images in the input: an array, or a pattern."),
     click.option(
         "--angles",
         metavar="SOURCE",
@@ -47,7 +45,9 @@ _SCAN_OPTIONS = (
     ),
     click.option("--radians/--degrees", default=None, help="The unit of the angles."),
     click.option("--axes", metavar="ORDER", help="The stored order, such as views,rows,columns."),
-    click.option("--kind", type=click.Choice(KINDS), help="Counts, or line integrals."),
+    click.option(
+        "--kind", type=click.Choice(["intensity", "attenuation"]), help="Counts, or line integrals."
+    ),
     click.option("--flat", metavar="SOURCE", help="Flats: a file, folder, pattern, name or none."),
     click.option("--dark", metavar="SOURCE", help="Darks, likewise."),
     click.option("--pixel-size", type=POSITIVE, metavar="MM", help="The detector's pitch."),
@@ -58,6 +58,26 @@ _SCAN_OPTIONS = (
     click.option("--rows", type=_Rows(), help="One detector row, or a range without its stop."),
     click.option("--bin", "binning", type=_COUNT, default=1, metavar="N", help="Bin N x N pixels."),
     click.option("--center", type=float, metavar="COLUMN", help="The axis; found if left out."),
+    click.option(
+        "--axis-tilt",
+        type=float,
+        metavar="DEGREES",
+        help="The axis' lean on the detector, towards later columns in later rows; found likewise.",
+    ),
+    click.option(
+        "--reverse/--no-reverse",
+        default=None,
+        help="Whether the stage turns against the angles; found likewise in a fan or cone.",
+    ),
+    click.option(
+        "--source-row", type=float, metavar="ROW", help="The row level with a cone's source."
+    ),
+    click.option(
+        "--laminography",
+        type=float,
+        metavar="DEGREES",
+        help="The axis' lean towards the beam; 0 is ordinary tomography.",
+    ),
     click.option("--size", type=_COUNT, metavar="N", help="Crop or extend the image to N x N."),
     click.option("--pad", type=POSITIVE, metavar="FACTOR", help="Solve on a grid this much wider."),
     click.option("--air", type=int, metavar="N", help="Air columns on each side; 0 for none."),

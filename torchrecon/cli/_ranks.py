@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -15,6 +16,7 @@ from torch import Tensor
 from torchrecon.distributed import ShardedProjector
 from torchrecon.distributed._team import Team
 from torchrecon.io import Plan, Problem
+from torchrecon.io._preparing.correct import TALLIES
 
 
 def processes_here() -> int:
@@ -61,9 +63,12 @@ def guarding(team: Team, draft: Path | None) -> Iterator[None]:
         raise
 
 
-def load_share(plan: Plan, A: ShardedProjector, team: Team) -> Problem:
+def load_share(plan: Plan, A: ShardedProjector, team: Team, tally: Counter[str]) -> Problem:
     """Read a share of the rows. Corrections need all of a row's views, so any trade comes after."""
-    b, mask = plan._prepare(team.shares(plan.slices)[team.rank])
+    share, own = team.shares(plan.slices)[team.rank], Counter[str]()
+    b, mask = plan._prepare(share, share, own)
+    totals = team.reduce(torch.tensor([own[cause] for cause in TALLIES]))
+    tally.update(dict(zip(TALLIES, totals.tolist(), strict=True)))
     if not A.shards_slices:
         b = team.rows_to_views(b, plan.slices)
         mask = team.rows_to_views(mask.byte(), plan.slices).bool()

@@ -1,74 +1,19 @@
-"""From the flags of `reconstruct` to a solve, and the memory that it takes."""
+"""From the flags of `reconstruct` to a solve."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 import torchrecon as tr
+from torchrecon.cli._budget import working_memory
+from torchrecon.cli._settings import BLIND_RULES, DEFAULT_RULE, METHODS, NOISE_RULES, Settings
 from torchrecon.distributed import ShardedProjector
-from torchrecon.io import Plan, Problem
-from torchrecon.io._memory import size_text
+from torchrecon.io import Problem
 
-METHODS = {
-    "sirt": tr.SIRT,
-    "landweber": tr.Landweber,
-    "cimmino": tr.Cimmino,
-    "cav": tr.CAV,
-    "drop": tr.DROP,
-    "ossart": tr.OSSART,
-    "kaczmarz": tr.Kaczmarz,
-    "cgls": tr.CGLS,
-}
-BLIND_RULES = {"gcv": tr.GCV, "ncp": tr.NCP}
-NOISE_RULES = {
-    "upre": tr.UPRE,
-    "ftnl": tr.FTNL,
-    "discrepancy": tr.Discrepancy,
-    "monotone-error": tr.MonotoneError,
-}
-DEFAULT_RULE = "consensus"
 _ROW_NORM_METHODS = ("cimmino", "cav", "drop", "kaczmarz")
-
-# The float32 (images, sinograms) that a solve holds at its peak, apart from fast-forward's basis.
-_USUAL_PEAK = (12, 16)
-_PEAKS = {"cgls": (32, 18), "ossart": (22, 16), "fbp": (2, 4)}
-_BASIS = 32  # sinograms with which fast-forward seldom restarts
-
-
-@dataclass(frozen=True)
-class Settings:
-    """How to solve. `memory` is in bytes, and `compare` records other rules for the report."""
-
-    method: str
-    stop: str | None
-    noise_std: float | None
-    max_iterations: int | None
-    nonnegative: bool
-    device: str
-    memory: int
-    compare: bool
-    progress: bool
-
-    def __post_init__(self) -> None:
-        if self.method == "fbp" and (self.stop or self.max_iterations or self.noise_std):
-            raise ValueError("fbp does not iterate: drop --stop, --max-iterations and --noise-std")
-        if self.stop in NOISE_RULES and self.noise_std is None:
-            raise ValueError(
-                f"--stop {self.stop} needs --noise-std, the noise in the line integrals; "
-                f"{DEFAULT_RULE}, gcv and ncp do without"
-            )
-        if self.stop == "none" and self.max_iterations is None:
-            raise ValueError("--stop none needs --max-iterations, the number of steps to take")
-        if self.nonnegative and self.method == "cgls":
-            raise ValueError("cgls cannot keep to --nonnegative: use --method sirt or ossart")
-        try:
-            torch.zeros(1, device=self.device).item()
-        except (RuntimeError, AssertionError, ImportError) as error:
-            cause = str(error).splitlines()[0].split(". ")[0]
-            raise ValueError(f"--device {self.device} is not usable here: {cause}") from None
 
 
 @dataclass(frozen=True)
@@ -102,6 +47,7 @@ def solve(problem: Problem, settings: Settings, shared: ShardedProjector | None 
     if settings.method == "fbp":
         x = tr.fbp(A, b)
         return Outcome(A, problem, x.clamp(min=0) if settings.nonnegative else x)
+    problem = replace(problem, mask=_rays_to_use(problem))
     try:
         result = _solver(shared or A, problem.mask, settings).solve(b)
     except tr.Interrupted as interruption:
@@ -109,40 +55,20 @@ def solve(problem: Problem, settings: Settings, shared: ShardedProjector | None 
     return Outcome(A, problem, result.x, result)
 
 
-def slices_that_fit(plan: Plan, settings: Settings) -> int:
-    """Return how many slices to solve at once, or refuse a scan that cannot be cut to fit."""
-    (volume, scan), memory = plan.geometry(), settings.memory
-    needed = _working_memory(settings.method, volume.shape, scan.sinogram_shape)
-    if needed <= memory:
-        return plan.slices
-    what, fix = "this scan", "use --bin"
-    if plan.slices > 1 and plan.file.source_origin is not None:
-        what, fix = "a cone beam cannot be solved in slabs, and this one", "use --bin or --rows"
-    elif plan.slices > 1:
-        what, needed = "one slice of this scan", needed // plan.slices
-        if needed <= memory:
-            basis = 4 * _BASIS * math.prod(scan.sinogram_shape[1:])
-            return max(memory // (needed + basis), 1)
-    raise ValueError(
-        f"{what} needs {size_text(needed)} of memory, and {size_text(memory)} is allowed: "
-        f"{fix}, or raise --memory"
-    )
+def _rays_to_use(problem: Problem) -> Tensor | None:
+    """Leave out the columns that pass outside the grid's circle.
 
-
-def check_share(A: ShardedProjector, settings: Settings) -> None:
-    if settings.method == "fbp" and not A.shards_slices:
-        raise ValueError("ranks share the views of this scan, which fbp cannot: run one process")
-    needed = _working_memory(settings.method, A.domain_shape, A.range_shape)
-    if needed > settings.memory:
-        raise ValueError(
-            f"one rank's share needs {size_text(needed)} of memory, and "
-            f"{size_text(settings.memory)} is allowed: add machines, use --bin or raise --memory"
-        )
-
-
-def _working_memory(method: str, image: tuple[int, ...], sinogram: tuple[int, ...]) -> int:
-    images, sinograms = _PEAKS.get(method, _USUAL_PEAK)
-    return 4 * (images * math.prod(image) + sinograms * math.prod(sinogram))
+    They cross only its corners, where the least offset in the data would pile up as bright voxels.
+    """
+    rays, volume = problem.scan.to_vectors(), problem.volume
+    columns = np.arange(rays.detector_shape[-1]) - (rays.detector_shape[-1] - 1) / 2
+    pixels = rays.detector_center[0, -2:] + columns[:, None] * rays.column_step[0, -2:]
+    way = rays._central_ray[:1, -2:] if rays.source is None else pixels - rays.source[0, -2:]
+    distance = abs(pixels[:, 0] * way[:, 1] - pixels[:, 1] * way[:, 0]) / np.hypot(*way.T)
+    inside = torch.from_numpy(distance <= (volume.shape[-1] / 2 + 0.5) * volume.voxel_size[-1])
+    if inside.all():
+        return problem.mask
+    return inside.expand(problem.b.shape) if problem.mask is None else problem.mask & inside
 
 
 def _solver(A: tr.LinearOperator, mask: Tensor | None, settings: Settings) -> Any:
@@ -157,11 +83,11 @@ def _solver(A: tr.LinearOperator, mask: Tensor | None, settings: Settings) -> An
     if settings.stop not in (None, DEFAULT_RULE):
         options["stop"] = _rule(settings.stop, settings.noise_std)
     if settings.method != "cgls":
-        spare = settings.memory - _working_memory(settings.method, A.domain_shape, A.range_shape)
+        spare = settings.memory - working_memory(settings.method, A.domain_shape, A.range_shape)
         least = -A._space(data=True).largest(torch.tensor(-spare))  # ranks must restart together
         options["memory_budget"] = max(int(least), 1)
         options["bounds"] = (0, None) if settings.nonnegative else None
-    solver = METHODS[settings.method](A, **options)
+    solver = getattr(tr, METHODS[settings.method])(A, **options)
     if settings.compare:
         names = [*BLIND_RULES, *(("upre", "ftnl", "discrepancy") if settings.noise_std else ())]
         rules = (_rule(name, settings.noise_std) for name in names)
@@ -171,5 +97,5 @@ def _solver(A: tr.LinearOperator, mask: Tensor | None, settings: Settings) -> An
 
 def _rule(name: str | None, noise_std: float | None) -> tr.StoppingRule | None:
     if name in NOISE_RULES:
-        return NOISE_RULES[name](noise_std)
-    return BLIND_RULES[name]() if name in BLIND_RULES else None
+        return getattr(tr, NOISE_RULES[name])(noise_std)
+    return getattr(tr, BLIND_RULES[name])() if name in BLIND_RULES else None

@@ -10,7 +10,8 @@ from torchrecon.io._reading.scan_file import ScanFile, open_scan
 
 if TYPE_CHECKING:
     from torchrecon.io._preparing.center import find_center
-    from torchrecon.io._preparing.plan import Plan, Problem, plan_scan
+    from torchrecon.io._preparing.plan import Plan, Problem
+    from torchrecon.io._preparing.planning import plan_scan
     from torchrecon.io._write import save_volume
 
 __all__ = ["Plan", "Problem", "ScanFile", "find_center", "open_scan", "plan_scan", "save_volume"]
@@ -19,7 +20,7 @@ __all__ = ["Plan", "Problem", "ScanFile", "find_center", "open_scan", "plan_scan
 _HOMES = {
     "Plan": "_preparing.plan",
     "Problem": "_preparing.plan",
-    "plan_scan": "_preparing.plan",
+    "plan_scan": "_preparing.planning",
     "find_center": "_preparing.center",
     "save_volume": "_write",
 }

@@ -1,5 +1,7 @@
 """Write volumes so that a file is either complete or not there."""
 
+from __future__ import annotations
+
 import json
 import math
 import os
@@ -9,17 +11,19 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
 import tifffile
-from torch import Tensor
 
 from torchrecon import __version__
 from torchrecon._checks import float_tensor, positive_number
 from torchrecon.io._memory import size_text
 from torchrecon.io._reading.scan_file import PathLike
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 # Stored with every volume. Raise it when a stored field changes its meaning.
 FORMAT_VERSION = 1
@@ -48,11 +52,12 @@ def save_volume(
 
 
 class VolumeWriter:
-    """Takes a volume slab by slab. Set `settings` before the first write."""
+    """Takes a volume slab by slab. Set `settings` and `slice_spacing` before the first write."""
 
     def __init__(self, path: Path, shape: tuple[int, ...], voxel_size: float, unit: str) -> None:
         self.path, self.shape, self.voxel_size, self.unit = path, shape, voxel_size, unit
         self.settings: dict[str, Any] = {}
+        self.slice_spacing = voxel_size
         self._offset: int | None = None
 
     def write(self, first_slice: int, x: Tensor) -> None:
@@ -70,6 +75,7 @@ class VolumeWriter:
                 "software": f"torchrecon {__version__}",
                 "format_version": FORMAT_VERSION,
                 "voxel_size": self.voxel_size,
+                "slice_spacing": self.slice_spacing,
                 "unit": self.unit,
                 "settings": self.settings,
             }
@@ -151,7 +157,7 @@ def _create_tiff(writer: VolumeWriter) -> int:
             resolution=(1 / writer.voxel_size,) * 2,
             metadata={
                 "axes": "ZYX"[-len(writer.shape) :],
-                "spacing": writer.voxel_size,
+                "spacing": writer.slice_spacing,
                 "unit": writer.unit.replace("µ", "u"),
                 "Info": writer.description(),
             },

@@ -3,10 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.special import ndtri
 
-Array = NDArray[np.float32]
+from torchrecon.io._preparing.arrays import MEDIAN_DEVIATION, Array
 
 _MARGIN = 0.04  # of the detector's width, on each side
 # The next three are shares of the sinogram's contrast.
@@ -30,10 +28,10 @@ class Margins:
         """Judge the margins, or accept both as air if their width in `columns` is given."""
         width = columns or max(4, round(_MARGIN * values.shape[2]))
         sides = _sides(values, width)
-        low, high = np.percentile(values, [1, 99.9])
+        low, high = np.percentile(_thinned(values), [1, 99.9])
         # From the median jump between views, so that the object and its edges do not count.
         noise = min(np.median(np.abs(np.diff(side, axis=1))) for side in sides)
-        noise, contrast = float(noise / ndtri(0.75) / np.sqrt(2)), float(high - low)
+        noise, contrast = float(noise / MEDIAN_DEVIATION / np.sqrt(2)), float(high - low)
         if columns:
             return cls(values, width, noise, contrast, (0, 1))
         levels = {}
@@ -70,11 +68,20 @@ class Margins:
         return drift + np.float32(level)
 
 
-def cut_off(values: Array) -> tuple[bool, bool]:
-    """Whether the object reaches past the left and the right edge, once air is at zero."""
-    least = _AGREEMENT * np.percentile(values, 99.9)
-    left, right = (np.percentile(side.mean(2), 95) > least for side in _sides(values, 3))
-    return bool(left), bool(right)
+def has_offset_axis(center: float, columns: int) -> bool:
+    """An axis this far from the middle was put there on purpose, to widen the view."""
+    return abs(center - (columns - 1) / 2) > 0.1 * columns
+
+
+def is_wider_than_view(values: Array, center: float) -> bool:
+    """Whether the object reaches past the detector, or past its far side for an offset axis."""
+    least, columns = _AGREEMENT * np.percentile(_thinned(values), 99.9), values.shape[2]
+    cut = [bool(np.percentile(side.mean(2), 95) > least) for side in _sides(values, 3)]
+    return cut[bool(center < columns / 2)] if has_offset_axis(center, columns) else any(cut)
+
+
+def _thinned(values: Array) -> Array:
+    return values.ravel()[:: values.size // 10**6 | 1]
 
 
 def _sides(values: Array, width: int) -> tuple[Array, Array]:

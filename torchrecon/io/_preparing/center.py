@@ -1,26 +1,37 @@
 """Find the detector column of the rotation axis."""
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
-from scipy.ndimage import gaussian_filter1d, map_coordinates
-from torch import Tensor
+from numpy.typing import ArrayLike
 
-from torchrecon._checks import finite_array, positive_number
+from torchrecon._checks import finite_array, is_tensor, positive_number
+from torchrecon.io._preparing.arrays import Array, at_columns, neighbours, smooth
+from torchrecon.io._preparing.background import rows_with_object, without_stripes
 from torchrecon.io._reading.contents import Undecided
 
-Array = NDArray[np.float64]
+if TYPE_CHECKING:
+    from torch import Tensor
 
 _TURN = 2 * math.pi
 # Views that fall short of being opposite by more than this no longer mirror each other.
 _WIDEST_GAP = math.radians(10.5)
 _MOST_PAIRS = 64
 _LEAST_CORRELATION = 0.5
+OPPOSITE_VIEWS = "opposite views"
+ONLY_AIR = (
+    "cannot find the rotation axis, because these rows show nothing but air: "
+    "choose --rows that show the object, or give --center"
+)
+_NO_MIRROR = (
+    "cannot find the rotation axis, because opposite views do not mirror each other: check "
+    "--angles, and --axes if the axis is horizontal; choose other --rows; or give --center"
+)
 
 
 def find_center(
-    b: Tensor | ArrayLike, angles: ArrayLike, *, source_detector: float | None = None
+    b: "Tensor | ArrayLike", angles: ArrayLike, *, source_detector: float | None = None
 ) -> float:
     """Return the column on which the rotation axis falls; the middle is (columns − 1)/2.
 
@@ -32,28 +43,50 @@ def find_center(
         angles: Radians, in any order.
         source_detector: For a fan beam, the distance from source to detector in detector pixels.
     """
-    return locate_axis(b, angles, source_detector)[0]
-
-
-def locate_axis(
-    b: Tensor | ArrayLike, angles: ArrayLike, source_detector: float | None
-) -> tuple[float, str]:
-    """Return the centre, and the name of the method that found it."""
-    values = finite_array("b", b.detach() if isinstance(b, Tensor) else b)
+    values = finite_array("b", b.detach() if is_tensor(b) else b)
     radians = finite_array("angles", angles)
     if values.ndim not in (2, 3) or values.shape[-2:-1] != radians.shape or len(radians) < 2:
         raise ValueError(
             f"b must be (views, columns) or (rows, views, columns) with one of two or more angles "
             f"for each view, but b has shape {values.shape} and angles {radians.shape}"
         )
-    # Start after the widest hole in the circle, so that the scan is one rising run of angles.
-    turned = np.sort(radians % _TURN)
+    if source_detector is not None:
+        source_detector = positive_number("source_detector", source_detector)
+    values = without_stripes(values.reshape(-1, *values.shape[-2:]))
+    useful = rows_with_object(values, radians, is_logarithm=False)
+    if not useful.any():
+        raise Undecided(ONLY_AIR)
+    return locate_axis(values[useful], radians, source_detector)[0]
+
+
+def one_run(angles: Array) -> tuple[Array, Array]:
+    """Return the distinct angles rising from 0, after the circle's widest hole, and their views."""
+    turned = np.sort(angles % _TURN)
     start = turned[(np.argmax(np.diff(turned, append=turned[0] + _TURN)) + 1) % len(turned)]
-    radians, order = np.unique(((radians - start + 1e-9) % _TURN).round(6), return_index=True)
-    values = values.reshape(-1, *values.shape[-2:])[:, order]
-    if source_detector is None:
+    return np.unique(((angles - start + 1e-9) % _TURN).round(6), return_index=True)
+
+
+def is_full_turn(run: Array) -> bool:
+    return len(run) > 2 and bool(_TURN - run[-1] < 3 * np.diff(run).max())
+
+
+def symmetry_axis(values: Array, angles: Array) -> tuple[float, str]:
+    """Laminography has no opposite rays, but the mean of a full turn is its own mirror image."""
+    run, order = one_run(angles)
+    arcs = np.gradient(np.r_[run[-1] - _TURN, run, _TURN])[1:-1]
+    mean = smooth(arcs @ values[:, order], 1)[:, None]
+    center = _mirror_axis(mean, mean) if is_full_turn(run) else None
+    if center is None:
+        raise Undecided("cannot find the rotation axis of this laminography scan: give --center")
+    return center, "the symmetry of the mean view"
+
+
+def locate_axis(values: Array, angles: Array, distance: float | None) -> tuple[float, str]:
+    """Return the centre, and the name of the method that found it."""
+    radians, order = one_run(angles)
+    values = values[:, order]
+    if distance is None:
         return _parallel_center(values, radians)
-    distance = positive_number("source_detector", source_detector)
     center = (values.shape[2] - 1) / 2
     for _ in range(8):  # the rebinning depends on the centre, but only weakly
         found, method = _parallel_center(*_to_parallel(values, radians, center, distance))
@@ -67,14 +100,10 @@ def _parallel_center(values: Array, angles: Array) -> tuple[float, str]:
     gap = math.pi - (angles[-1] - angles[0])
     if gap > _WIDEST_GAP or len(angles) < 4:
         return _center_of_mass(values, angles), "the centre of mass"
-    values = gaussian_filter1d(values, 1, axis=2)
     center = _match_overlap(values, angles) if gap <= 0 else _match_across_gap(values, angles)
     if center is None:
-        raise Undecided(
-            "cannot find the rotation axis, because opposite views do not mirror each other: "
-            "check --angles, choose --rows that show the object, or give --center"
-        )
-    return center, "opposite views"
+        raise Undecided(_NO_MIRROR)
+    return center, OPPOSITE_VIEWS
 
 
 def _match_overlap(values: Array, angles: Array) -> float | None:
@@ -82,10 +111,17 @@ def _match_overlap(values: Array, angles: Array) -> float | None:
     views = np.flatnonzero(angles + math.pi <= angles[-1] + 1e-12)
     views = views[:: math.ceil(len(views) / _MOST_PAIRS)]
     opposite = np.interp(angles[views] + math.pi, angles, np.arange(len(angles)))
-    below = np.minimum(opposite.astype(int), len(angles) - 2)
-    share = (opposite - below)[:, None]
-    mirrors = (1 - share) * values[:, below] + share * values[:, below + 1]
-    return _mirror_axis(values[:, views], mirrors, bool(np.ptp(angles) > 1.5 * math.pi))
+    below, share = neighbours(opposite, len(angles))
+    mirrors = values[:, below] + share[:, None] * (values[:, below + 1] - values[:, below])
+    first, second = smooth(values[:, views], 1), smooth(mirrors, 1)
+    if np.ptp(angles) <= 1.5 * math.pi:
+        return _mirror_axis(first, second)
+    # A fault of the detector mirrors itself, but stands still. So what moves is asked first.
+    still = (first + second).mean(1, keepdims=True) / 2
+    moving = _mirror_axis(first - still, second - still, True)
+    if moving is None:
+        return _mirror_axis(first, second, True)
+    return _mirror_axis(first, second, True, near=(moving, 0.5 + first.shape[2] / 500)) or moving
 
 
 def _match_across_gap(values: Array, angles: Array) -> float | None:
@@ -93,6 +129,7 @@ def _match_across_gap(values: Array, angles: Array) -> float | None:
     gaps = math.pi - (angles[::-1] - angles)
     pairs = min(max(int(np.searchsorted(gaps, _WIDEST_GAP / 2)), 2), _MOST_PAIRS)
     lever = np.sin(gaps[:pairs] / 2)
+    values = smooth(values[:, np.r_[:pairs, -pairs:0]], 1)
     closest = _mirror_axis(values[:, :1], values[:, -1:])
     if closest is None:
         return None
@@ -112,7 +149,7 @@ def _mirror_axis(
 ) -> float | None:
     """Find the c at which views[c + u] and mirrors[c − u] correlate best where both exist."""
     columns = views.shape[2]
-    p, q = (v.reshape(-1, columns) - views.mean() for v in (views, mirrors))
+    p, q = (v.reshape(-1, columns).astype(float) - views.mean() for v in (views, mirrors))
     ones = np.ones((1, columns))
 
     def overlap_sum(first: Array, second: Array) -> Array:
@@ -143,11 +180,11 @@ def _mirror_axis(
 
 def _center_of_mass(values: Array, angles: Array) -> float:
     """In a parallel beam the centre of mass follows c + a cos θ + b sin θ."""
-    mass = values.sum((0, 2))
+    mass = values.sum((0, 2), dtype=float)
     if len(angles) < 4 or np.ptp(angles) < math.pi / 4 or mass.min() <= 0.8 * mass.max():
         raise Undecided(
             "cannot find the rotation axis: no views are opposite, and the scan is too short or "
-            "the object leaves the detector; give --center"
+            "the object leaves the detector; give --center, or --axes if the axis is horizontal"
         )
     path = values.sum(0) @ np.arange(values.shape[2]) / mass
     model = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
@@ -162,7 +199,12 @@ def _to_parallel(
     complete = (angles + fan.min() >= angles[0]) & (angles + fan.max() <= angles[-1])
     if complete.sum() < 4:
         raise Undecided("cannot find the rotation axis of so short a fan scan: give --center")
-    views = np.interp(angles[complete, None] + fan, angles, np.arange(len(angles)))
-    places = np.broadcast_arrays(views, center + distance * np.tan(fan))
-    parallel = [map_coordinates(row, places, order=1, mode="nearest") for row in values]
-    return np.stack(parallel), angles[complete]
+    wanted = angles[complete]
+    if np.ptp(wanted) > 1.6 * math.pi:  # only some pairs will be matched
+        wanted = wanted[wanted + math.pi < wanted[-1]]
+        wanted = wanted[:: math.ceil(len(wanted) / _MOST_PAIRS)]
+        wanted = np.sort(np.r_[wanted, wanted + math.pi])
+    views = np.interp(wanted[:, None] + fan, angles, np.arange(len(angles)))
+    (below, share), columns = neighbours(views, len(angles)), np.arange(len(fan))
+    rays = at_columns(values, center + distance * np.tan(fan))
+    return (1 - share) * rays[:, below, columns] + share * rays[:, below + 1, columns], wanted

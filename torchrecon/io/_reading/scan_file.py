@@ -74,10 +74,6 @@ class ScanFile:
     flat_places: NDArray[np.intp] | None = field(default=None, repr=False)
 
     @property
-    def _centered(self) -> bool:
-        return self.center == (self.shape[2] - 1) / 2
-
-    @property
     def shape(self) -> tuple[int, int, int]:
         """(detector rows, views, columns), whatever the order in the file."""
         return self._data.shape

@@ -1,0 +1,104 @@
+"""The memory that a solve takes, and how to cut a volume into slabs that fit."""
+
+import bisect
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from torchrecon.cli._settings import Settings
+from torchrecon.distributed import ShardedProjector
+from torchrecon.io._memory import size_text
+from torchrecon.io._preparing.plan import Plan, Slab
+
+# The float32 (images, sinograms) that a solve holds at its peak, apart from fast-forward's basis.
+_USUAL_PEAK = (12, 16)
+_PEAKS = {"cgls": (32, 18), "ossart": (22, 16), "fbp": (2, 4)}
+_BASIS = 32  # sinograms with which fast-forward seldom restarts
+# Independent slices are solved no faster in slabs beyond both of these, so memory need not grow.
+_ENOUGH_SLICES, _ENOUGH_MEMORY = 16, 2**30
+
+
+def working_memory(method: str, image: tuple[int, ...], sinogram: tuple[int, ...]) -> int:
+    images, sinograms = _PEAKS.get(method, _USUAL_PEAK)
+    return 4 * (images * math.prod(image) + sinograms * math.prod(sinogram))
+
+
+def cut_into_slabs(plan: Plan, settings: Settings) -> list[Slab]:
+    """Cover the volume with slabs, or refuse a scan of which not even one slice fits.
+
+    The first slab is the one on which the rule should choose k.
+    """
+    everything = range(plan.slices)
+    if _fits(plan, settings, everything, with_basis=False):
+        return [_slab(plan, settings, everything)]
+    if not (plan._prepared.couples_slices or settings.overlap):
+        count = _most(plan, settings, everything)
+        step = math.ceil(plan.slices / min(count, _ENOUGH_SLICES))
+        spread = everything[step // 2 :: step]
+        rest = [index for index in everything if index not in spread]
+        parts = [spread, *(rest[start : start + count] for start in range(0, len(rest), count))]
+        return [_slab(plan, settings, part) for part in parts]
+    slabs: list[Slab] = []
+    while everything:
+        count = _most(plan, settings, everything)
+        slabs.append(_slab(plan, settings, everything[:count]))
+        everything = everything[count:]
+    busiest = min((plan._busiest_row - plan.rows.start) // plan._bins[0], plan.slices - 1)
+    return sorted(slabs, key=lambda slab: busiest not in slab.wanted)
+
+
+def check_share(A: ShardedProjector, settings: Settings) -> None:
+    if settings.method == "fbp" and not A.shards_slices:
+        raise ValueError("ranks share the views of this scan, which fbp cannot: run one process")
+    needed = working_memory(settings.method, A.domain_shape, A.range_shape)
+    if needed > settings.memory:
+        raise ValueError(
+            f"one rank's share needs {size_text(needed)} of memory, and "
+            f"{size_text(settings.memory)} is allowed: add machines, use --bin or raise --memory"
+        )
+
+
+def _slab(plan: Plan, settings: Settings, wanted: Sequence[int]) -> Slab:
+    slab = plan._slab(wanted, settings.overlap)
+    # Filtered back projection makes each slice alone. Only a report's residual needs the others.
+    return (
+        replace(slab, layers=wanted) if settings.method == "fbp" and not settings.compare else slab
+    )
+
+
+def _most(plan: Plan, settings: Settings, slices: range) -> int:
+    """Return how many of these slices, from the first on, to solve at once."""
+    counts = range(1, len(slices) + 1)
+    for with_basis in (not plan._prepared.couples_slices, False):
+        most = bisect.bisect(
+            counts, False, key=lambda n: not _fits(plan, settings, slices[:n], with_basis)
+        )
+        if most:
+            return 1 if not with_basis and not plan._prepared.couples_slices else most
+    needed = _needed(plan, settings, slices[:1], with_basis=False)
+    what = "one slice of this scan" if plan.slices > 1 else "this scan"
+    if plan.slices > 1 and plan._prepared.couples_slices:
+        what += ", with the others that its rays cross,"
+    raise ValueError(
+        f"{what} needs {size_text(needed)} of memory, and {size_text(settings.memory)} is allowed: "
+        f"use --bin, or raise --memory"
+    )
+
+
+def _fits(plan: Plan, settings: Settings, wanted: range, with_basis: bool) -> bool:
+    limit = settings.memory
+    if (
+        len(wanted) > max(_ENOUGH_SLICES, 4 * settings.overlap)
+        and not plan._prepared.couples_slices
+    ):
+        limit = min(limit, _ENOUGH_MEMORY)
+    return _needed(plan, settings, wanted, with_basis) <= limit
+
+
+def _needed(plan: Plan, settings: Settings, wanted: range, with_basis: bool) -> int:
+    slab, rig = _slab(plan, settings, wanted), plan._prepared
+    sinogram = (len(slab.rows), len(rig.angles), rig.columns)
+    basis = 4 * _BASIS * math.prod(sinogram) * (with_basis and settings.method != "fbp")
+    return (
+        working_memory(settings.method, (len(slab.layers), plan.grid, plan.grid), sinogram) + basis
+    )

@@ -1,0 +1,76 @@
+"""The commands and their flags. Each imports its work when it runs, so that help comes at once."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from torchrecon.cli._options import POSITIVE, scan_options
+from torchrecon.cli._settings import BLIND_RULES, DEFAULT_RULE, METHODS, NOISE_RULES
+
+_RULES = [DEFAULT_RULE, *BLIND_RULES, *NOISE_RULES, "none"]
+
+
+@click.command()
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(path_type=Path),
+    help="The picture.  [default: torchrecon-demo.png, replaced at each run]",
+)
+@click.option("--force", is_flag=True, help="Replace an existing picture.")
+@click.option("--size", type=click.IntRange(min=16), default=128, show_default=True)
+@click.option("--noise", type=POSITIVE, default=0.04, show_default=True, help="‖noise‖/‖data‖.")
+def demo(**options: Any) -> None:
+    """Simulate a scan, and show where each rule stops."""
+    from torchrecon.cli import _demo
+
+    _demo.run(**options)
+
+
+@click.command()
+@scan_options
+def info(**options: Any) -> None:
+    """Print what INPUT holds, and how `reconstruct` would read it."""
+    from torchrecon.cli import _info
+
+    _info.run(**options)
+
+
+@click.command()
+@click.option(
+    "-o",
+    "--output",
+    required=True,
+    type=click.Path(path_type=Path),
+    help="The volume: .tif, .h5 or .npy.",
+)
+@click.option("--report", type=click.Path(path_type=Path), help="A summary: .png, .pdf or .svg.")
+@click.option("--force", is_flag=True, help="Replace existing output files.")
+@click.option("--method", type=click.Choice([*METHODS, "fbp"]), default="sirt", show_default=True)
+@click.option("--stop", type=click.Choice(_RULES), help=f"[default: {DEFAULT_RULE}]")
+@click.option("--noise-std", type=POSITIVE, help="The noise in the prepared line integrals.")
+@click.option("--max-iterations", type=click.IntRange(min=1), metavar="N", help="The most steps.")
+@click.option("--nonnegative", is_flag=True, help="Allow no negative attenuation.")
+@scan_options
+@click.option("--device", default="cpu", show_default=True, metavar="NAME", help="Or cuda, cuda:1…")
+@click.option("--memory", type=POSITIVE, metavar="GIB", help="[default: 70 % of what is free]")
+@click.option(
+    "--timeout",
+    type=POSITIVE,
+    default=1800,
+    show_default=True,
+    metavar="SECONDS",
+    help="Under torchrun, how long a rank waits for the others.",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print a summary as one JSON object.")
+@click.option("-q", "--quiet", is_flag=True, help="Show only warnings and errors.")
+def reconstruct(**options: Any) -> None:
+    """Reconstruct the scan INPUT, and stop by itself.
+
+    INPUT is a scanner's file or folder, an array in HDF5, TIFF, MRC, NumPy or MATLAB form, a folder
+    of frames, or a quoted pattern. Flags supply or override what it says.
+    """
+    from torchrecon.cli import _reconstruct
+
+    _reconstruct.run(**options)

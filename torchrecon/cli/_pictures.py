@@ -1,0 +1,22 @@
+"""Write pictures as volumes are written: checked beforehand, and complete or not at all."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from torchrecon.io._write import atomically, check_destination
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PICTURES = (".png", ".pdf", ".svg")
+
+
+def check_picture_path(path: Path, force: bool) -> None:
+    if path.suffix.lower() not in _PICTURES:
+        raise ValueError(f"cannot draw {path}: the name must end in {', '.join(_PICTURES)}")
+    check_destination(path, force)
+
+
+def save_picture(figure: "Figure", path: Path, force: bool) -> None:
+    with atomically(path, force) as draft:
+        figure.savefig(draft)

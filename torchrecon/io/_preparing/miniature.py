@@ -1,0 +1,48 @@
+"""A binned copy of some views of a scan, small enough to try geometries on."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torchrecon.io._preparing.arrays import Array, fill_gaps
+from torchrecon.io._preparing.correct import Correction
+from torchrecon.io._preparing.rig import Rig
+
+_MOST_PIXELS = 256  # along each side
+_MOST_VIEWS = 120
+_LEAST_ROWS = 64  # of the detector, even if fewer are to be reconstructed
+
+
+@dataclass(frozen=True)
+class Miniature:
+    """Filled line integrals `b` of the detector's `rows` and `views`, averaged over `bins`."""
+
+    b: Array
+    rows: range
+    views: Array
+    bins: tuple[int, int]
+
+    @classmethod
+    def of(cls, correction: Correction, wanted: range) -> "Miniature":
+        height, _, columns = correction.file.shape
+        count = min(max(len(wanted), _LEAST_ROWS), height)
+        first = min(max((wanted.start + wanted.stop - count) // 2, 0), height - count)
+        wide = math.ceil(columns / _MOST_PIXELS)
+        tall = max(math.ceil(count / _MOST_PIXELS), min(wide, count // 32))
+        rows = range(first, first + count // tall * tall)
+        some = replace(correction, subset=_spread_views(correction.angles, correction.faults.lost))
+        b = some.binned(rows, (tall, wide), Counter())
+        return cls(fill_gaps(b, some.angles), rows, some.views, (tall, wide))
+
+    def rig(self, whole: Rig) -> Rig:
+        """Describe the miniature, given the description of the whole detector."""
+        return replace(whole.binned(self.rows, self.bins), angles=whole.angles[self.views])
+
+
+def _spread_views(angles: Array, lost: tuple[int, ...]) -> Array:
+    order = np.argsort(angles, kind="stable")
+    order = order[~np.isin(order, lost)]
+    # The two views at each end show how a half turn would go on.
+    return np.unique(np.r_[order[:: math.ceil(len(order) / _MOST_VIEWS)], order[:2], order[-2:]])

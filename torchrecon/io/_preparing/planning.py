@@ -1,0 +1,207 @@
+"""Decide once how a scan is prepared."""
+
+import functools
+import math
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from torchrecon._checks import real_number, whole_number
+from torchrecon._public import public
+from torchrecon.io._preparing import stripes
+from torchrecon.io._preparing.air import Margins, has_offset_axis, is_wider_than_view
+from torchrecon.io._preparing.arrays import Array, fill_gaps
+from torchrecon.io._preparing.correct import Correction, Faults, infer_kind
+from torchrecon.io._preparing.miniature import Miniature
+from torchrecon.io._preparing.plan import Plan
+from torchrecon.io._preparing.pose import Given, Sample, find_rig
+from torchrecon.io._reading.scan_file import ScanFile, row_range
+
+_SAMPLE_ROWS = 8
+_WIDER_GRID = 1.5
+# More saturated pixels than this share are worth a warning.
+_SOME_SATURATED = 1e-3
+
+
+@public
+def plan_scan(
+    file: ScanFile,
+    *,
+    rows: slice | range | None = None,
+    binning: int = 1,
+    center: float | None = None,
+    size: int | None = None,
+    pad: float | None = None,
+    air: int | None = None,
+    remove_stripes: bool = False,
+    axis_tilt: float | None = None,
+    source_row: float | None = None,
+    laminography: float | None = None,
+    reverse: bool | None = None,
+) -> Plan:
+    """Look at a few rows and views, and settle the outliers, the air, the axis and the grid.
+
+    Args:
+        file: The open scan.
+        rows: The detector rows to use.
+        binning: Average this many pixels along each detector axis.
+        center: The column of the rotation axis in the middle of `rows`, before binning. Left out,
+            it is found.
+        size: The side of the result in voxels. It crops or extends the view, and does not scale.
+        pad: Solve on a grid this many times as wide as the field of view. Left out, it is 1.5 if
+            the object reaches past the detector, and else 1.
+        air: How many columns on each side see only air; 0 leaves the level alone. Left out, the
+            margins are used if they look like air.
+        remove_stripes: Suppress ring artefacts with algotom, an optional dependency.
+        axis_tilt: The axis' lean on the detector in degrees, positive if its column grows with the
+            row. Left out, it is found. The frames are turned upright.
+        source_row: The detector row that is level with a cone beam's source, before binning.
+        laminography: The degrees by which the beam climbs towards the later slices.
+        reverse: Whether the stage turns against the angles. Left out, a fan or cone beam tells.
+    """
+    rows = row_range(rows, file.shape[0])
+    _check_options(file.shape[2], rows, binning, center, size, pad, air)
+    given = Given.of(file, center, axis_tilt, source_row, laminography, reverse)
+    if remove_stripes:
+        stripes.require_stripe_library()
+    step = math.ceil(len(rows) / _SAMPLE_ROWS)
+    sampled, notes = rows[step // 2 :: step], []
+    stored = file.read(sampled)
+    kind = file.kind or infer_kind(file, stored)
+    if not file.kind:
+        notes.append(f"the values look like {kind} (--kind overrides)")
+    correction = Correction(file, kind, Faults.of(file, kind, sampled, stored))
+    warnings = _judge_faults(correction.faults, stored, file.read(sampled, "flat"), notes)
+    sample = _sample(correction, stored, sampled)
+
+    margins = Margins.of(sample.b, air)
+    unscaled = kind == "intensity" and not file._references["flat"]
+    level = _air_level(margins, air != 0, unscaled, notes)
+    sample = replace(sample, b=sample.b - level[:, None])
+    by_row = unscaled and air != 0 and margins.in_air
+    correction = replace(
+        correction, air=level, air_by_row=replace(margins, values=level[:0]) if by_row else None
+    )
+
+    miniature = functools.cache(lambda: Miniature.of(correction, rows))
+    rig = find_rig(file, rows, given, sample, miniature, binning, notes)
+    center = float(rig.center_at((rows.start + rows.stop - 1) / 2) if center is None else center)
+    wide = is_wider_than_view(sample.b, center)
+    size, grid = _grid(file, center, binning, size, pad, wide, notes)
+    return Plan(
+        *(file, rows, binning, kind, remove_stripes, center, size, grid, notes),
+        _air=level,
+        _air_by_row=correction.air_by_row,
+        warnings=tuple(warnings),
+        axis_tilt=math.degrees(rig.tilt) if axis_tilt is None else float(axis_tilt),
+        source_row=rig.level if rig.source else None,
+        laminography=float(laminography or math.degrees(rig.laminography)),
+        reverse=not np.array_equal(rig.angles, file.angles),
+        _faults=correction.faults,
+        _miniature=miniature() if miniature.cache_info().currsize else None,
+        _busiest_row=int(sample.rows[sample.b.std((1, 2)).argmax()]),
+    )
+
+
+def _check_options(
+    columns: int,
+    rows: range,
+    binning: int,
+    center: float | None,
+    size: int | None,
+    pad: float | None,
+    air: int | None,
+) -> None:
+    if rows.step != 1:
+        raise ValueError(f"--rows must be consecutive, got a step of {rows.step}: use --bin")
+    if columns // whole_number("--bin", binning) < 4:
+        raise ValueError(f"{columns} columns at --bin {binning} are too few to reconstruct")
+    if center is not None and not 0 <= real_number("--center", center) <= columns - 1:
+        raise ValueError(f"--center is a detector column, from 0 to {columns - 1}, got {center}")
+    if size is not None:
+        whole_number("--size", size)
+    if pad is not None and real_number("--pad", pad) < 1:
+        raise ValueError(f"--pad is a factor of at least 1, got {pad}")
+    if air is not None and whole_number("--air", air, least=0) > columns // 2:
+        raise ValueError(f"--air counts columns on each side, up to {columns // 2}, got {air}")
+
+
+def _judge_faults(faults: Faults, stored: Array, flats: Array, notes: list[str]) -> list[str]:
+    """Note the views without beam, and return any warning of saturation."""
+    if faults.lost:
+        shown = ", ".join(map(str, faults.lost[:8])) + ", …" * (len(faults.lost) > 8)
+        notes.append(f"no beam in {len(faults.lost)} view(s), which are masked: {shown}")
+    shares = []
+    for name, frames in (("views", stored), ("flats", flats)):
+        full = frames >= faults.saturation
+        # Zingers saturate too, but they do not last.
+        lasting = full[:, 1:] & full[:, :-1] if full.shape[1] > 1 else full
+        if lasting.sum() > _SOME_SATURATED * lasting.size:
+            shares.append(f"{100 * full.mean():.3g} % of the {name}")
+    if not shares:
+        return []
+    return [
+        f"the detector saturates at {faults.saturation:g} counts, in {' and '.join(shares)}: "
+        f"such pixels are masked, but thin parts are lost and a saturated flat makes all "
+        f"attenuation too low; scan again with a shorter exposure"
+    ]
+
+
+def _sample(correction: Correction, stored: Array, rows: range) -> Sample:
+    file, saturated = correction.file, stored >= correction.faults.saturation
+    b = correction.apply(stored, rows, Counter())
+    valid = np.isfinite(b)
+    lit = np.delete(valid | saturated, correction.faults.lost, axis=1)
+    usable = (lit.mean((1, 2)) > 0.5) & valid.any((1, 2))
+    if not usable.any():
+        raise ValueError(
+            f"{1 - valid.mean():.0%} of the pixels in {file.path} are dead, saturated, not finite "
+            f"or no brighter than the dark field: check --kind, --flat, --dark and --rows"
+        )
+    b = fill_gaps(b[usable], file.angles)
+    return Sample(b, np.array(rows)[usable], correction.kind == "intensity")
+
+
+def _air_level(margins: Margins, wanted: bool, unscaled: bool, notes: list[str]) -> Array:
+    level = np.zeros(margins.values.shape[1], np.float32)
+    if wanted and margins.in_air:
+        level = margins.level()
+        if level.any():
+            low, high = (f"{math.exp(-v) if unscaled else v:.5g}" for v in (min(level), max(level)))
+            span = low if low == high else f"{low} to {high}, by view"
+            action = "no flat field: divided by" if unscaled else "subtracted"
+            notes.append(f"{action} the level of air, {span} (--air overrides)")
+    elif wanted and unscaled and (brightest := np.percentile(margins.values, 0.5)) < -0.2:
+        level += brightest
+        notes.append(
+            f"no flat field and no air in view: divided by the brightest value, "
+            f"{math.exp(-brightest):.5g}, so attenuation is relative (--flat or --air overrides)"
+        )
+    return level
+
+
+def _grid(
+    file: ScanFile,
+    center: float,
+    binning: int,
+    size: int | None,
+    pad: float | None,
+    wide: bool,
+    notes: list[str],
+) -> tuple[int, int]:
+    """Return the side of the result and of the grid that is solved for."""
+    columns = file.shape[2]
+    view = columns // binning
+    if has_offset_axis(center, columns):
+        view = math.ceil((columns + abs(2 * center - columns + 1)) / binning)
+    if pad is None:
+        pad = _WIDER_GRID if wide else 1
+        if wide:
+            notes.append(
+                f"the object reaches past the detector: solving on a grid {pad} times as wide "
+                f"(--pad overrides)"
+            )
+    size = size or view
+    # An even rim keeps the result's pixels on the grid's.
+    return size, size + 2 * max(math.ceil((pad * view - size) / 2), 0)

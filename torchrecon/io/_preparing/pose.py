@@ -1,0 +1,231 @@
+"""Settle where the axis is, how it leans and which way it turns: from flags, data and file."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torchrecon._checks import real_number
+from torchrecon.io._preparing import center as finder
+from torchrecon.io._preparing import mirror
+from torchrecon.io._preparing.arrays import Array, at_columns
+from torchrecon.io._preparing.background import rows_with_object, without_stripes
+from torchrecon.io._preparing.miniature import Miniature
+from torchrecon.io._preparing.rig import Rig
+from torchrecon.io._reading.contents import Undecided
+from torchrecon.io._reading.scan_file import ScanFile
+
+_LEAST_ROWS = 12  # for a tilt to show
+_SURE = 4  # standard errors
+_HARMLESS = 0.3  # pixels by which a tilt moves the detector's edge
+_FILE = "the file's geometry"
+
+
+class NoAxis(Undecided):
+    """The data show an object but no axis, which hints at a wrong geometry."""
+
+    # Lets a caller that can afford it try other geometries.
+    rig: Rig
+    miniature: Callable[[], Miniature]
+
+
+@dataclass(frozen=True)
+class Given:
+    """What the user said, with angles in radians. None leaves it to the data and the file."""
+
+    center: float | None
+    tilt: float | None
+    source_row: float | None
+    laminography: float | None
+    reverse: bool | None
+
+    @classmethod
+    def of(
+        cls,
+        file: ScanFile,
+        center: float | None,
+        tilt: float | None,
+        source_row: float | None,
+        laminography: float | None,
+        reverse: bool | None,
+    ) -> "Given":
+        """Check the flags, whose angles are in degrees."""
+        if source_row is not None:
+            source_row = real_number("--source-row", source_row)
+            if file.source_origin is None:
+                raise ValueError("--source-row is for a cone beam: also give --source-origin")
+        tilt = _radians("--axis-tilt", tilt, 45, "; for a horizontal axis use --axes")
+        laminography = _radians("--laminography", laminography, 80, "; 0 is ordinary tomography")
+        if (tilt or laminography) and file.shape[0] == 1:
+            raise ValueError("--axis-tilt and --laminography need more than one detector row")
+        return cls(center, tilt, source_row, laminography, reverse)
+
+
+def _radians(flag: str, degrees: float | None, most: int, hint: str) -> float | None:
+    if degrees is not None and abs(real_number(flag, degrees)) > most:
+        raise ValueError(f"{flag} is in degrees, from -{most} to {most}, got {degrees}{hint}")
+    return None if degrees is None else math.radians(degrees)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Filled line integrals of a few of the detector's rows."""
+
+    b: Array
+    rows: Array
+    is_logarithm: bool
+
+
+def find_rig(
+    file: ScanFile,
+    rows: range,
+    given: Given,
+    sample: Sample,
+    miniature: Callable[[], Miniature],
+    binning: int,
+    notes: list[str],
+) -> Rig:
+    """Describe the whole detector. A given centre holds in the middle of `rows`."""
+    rig, middle = _as_told(file, rows, given, notes), (rows.start + rows.stop - 1) / 2
+    b = without_stripes(sample.b)
+    useful = rows_with_object(b, file.angles, sample.is_logarithm)
+    sample = replace(sample, b=b[useful], rows=sample.rows[useful])
+    if rig.source and not rig.laminography:  # only rays near the source's plane have an opposite
+        nearest = np.argsort(abs(sample.rows - rig.level))[:2]
+        sample = replace(sample, b=sample.b[nearest], rows=sample.rows[nearest])
+    try:
+        rig, method = _axis_and_direction(file, rig, given, sample, notes)
+    except NoAxis as error:
+        error.rig, error.miniature = rig, miniature
+        raise
+
+    if file.shape[0] >= _LEAST_ROWS and useful.any() and (given.tilt is None or given.tilt):
+        fitted = _fit_tilt(rig, miniature(), given.tilt is None, binning, notes)
+        if fitted is not None and given.center is None:
+            rig, method = fitted, finder.OPPOSITE_VIEWS if method == _FILE else method
+        elif fitted is not None:
+            rig = fitted.through(middle, rig.center_at(middle))
+    if given.center is None:
+        where = f" in row {middle:g}" if rig.tilt else ""
+        notes.append(
+            f"rotation axis at column {rig.center_at(middle):.2f}{where}, from {method} "
+            f"(--center overrides)"
+        )
+    return rig
+
+
+def _as_told(file: ScanFile, rows: range, given: Given, notes: list[str]) -> Rig:
+    height, middle = file.shape[0], (rows.start + rows.stop - 1) / 2
+
+    def choose(flag: float | None, recorded: float | None, default: float, note: str) -> float:
+        if flag is None and recorded is not None and recorded != default:
+            notes.append(note.format(recorded, math.degrees(recorded)))
+        return next(value for value in (flag, recorded, default) if value is not None)
+
+    level = None
+    if file.source_origin is not None:
+        note = f"source level with row {{0:.1f}}, from {_FILE} (--source-row overrides)"
+        level = choose(given.source_row, file.source_row, (height - 1) / 2, note)
+    note = f"laminography at {{1:.4g}}°, from {_FILE} (--laminography overrides)"
+    laminography = choose(given.laminography, file.laminography, 0, note)
+    note = "the file gives an axis tilt of {1:.3f}° (--axis-tilt overrides)"
+    tilt = choose(given.tilt, file.axis_tilt, 0, note)
+    reverse = file.direction == -1 if given.reverse is None else given.reverse
+    rig = replace(Rig.of(file, rows, level, reverse), tilt=tilt, laminography=laminography)
+    if given.center is not None:
+        return rig.through(middle, given.center)
+    return rig if file.center is None else rig.through((height - 1) / 2, file.center)
+
+
+def _axis_and_direction(
+    file: ScanFile, rig: Rig, given: Given, sample: Sample, notes: list[str]
+) -> tuple[Rig, str]:
+    """Find the axis for each direction of rotation that is open, and keep the better pair."""
+    # Parallel rays turned the other way would measure the mirror image just as well.
+    is_open = given.reverse is None and rig.source and not rig.laminography
+    rigs = [rig, replace(rig, angles=-rig.angles)] if is_open else [rig]
+    b, found, refusal = _sheared(sample, rig), [], None
+    for each in rigs:
+        try:
+            found.append(_with_axis(file, each, given, b))
+        except Undecided as error:
+            refusal = refusal or error
+    if not found:
+        raise (NoAxis if len(b) else Undecided)(str(refusal))
+    (rig, method), is_sure = found[0], len(found) < len(rigs)
+    if len(found) == 2 and len(b):
+        first, second = (mirror.mismatch(b, each) for each, _ in found)
+        if first is not None and second is not None:
+            is_sure = _clearly_less(first, second) or _clearly_less(second, first)
+            rig, method = found[is_sure and bool(second.mean() < first.mean())]
+    is_reversed = not np.array_equal(rig.angles, file.angles)
+    if given.reverse is None and (is_open or is_reversed):
+        way, flag = ("against", "--no-reverse") if is_reversed else ("with", "--reverse")
+        source = _FILE if file.direction else "convention, since the data cannot tell"
+        notes.append(
+            f"the stage turns {way} the angles, from {'opposite rays' if is_sure else source} "
+            f"({flag} overrides)"
+        )
+    return rig, method
+
+
+def _sheared(sample: Sample, rig: Rig) -> Array:
+    """Shift each row so that the axis falls on the same column as in the level row."""
+    if not rig.tilt or not len(sample.b):
+        return sample.b
+    columns = np.arange(rig.columns) - rig.center
+    pairs = zip(sample.b, sample.rows, strict=True)
+    return np.stack([at_columns(b, columns + rig.center_at(row)) for b, row in pairs])
+
+
+def _with_axis(file: ScanFile, rig: Rig, given: Given, b: Array) -> tuple[Rig, str]:
+    if given.center is not None:
+        return rig, "--center"
+    if file.center is None:
+        center, method = _locate(b, rig)
+        return replace(rig, center=center), method
+    with suppress(Undecided):  # a scanner's calibration may be out of date
+        center, method = _locate(b, rig)
+        if method == finder.OPPOSITE_VIEWS and 0.5 < abs(center - rig.center) < rig.columns / 10:
+            return replace(rig, center=center), method
+    return rig, _FILE
+
+
+def _locate(b: Array, rig: Rig) -> tuple[float, str]:
+    if not len(b):
+        raise Undecided(finder.ONLY_AIR)
+    if rig.laminography:
+        return finder.symmetry_axis(b, rig.angles)
+    return finder.locate_axis(b, rig.angles, rig.distance)
+
+
+def _clearly_less(first: Array, second: Array) -> bool:
+    error = math.sqrt(first.var() / len(first) + second.var() / len(second))
+    if len(first) == len(second):
+        error = min(error, (first - second).std() / math.sqrt(len(first)))
+    gain = second.mean() - first.mean()
+    return bool(gain > min(max(0.15 * second.mean(), _SURE * error), 3 * first.mean()))
+
+
+def _fit_tilt(
+    rig: Rig, miniature: Miniature, is_free: bool, binning: int, notes: list[str]
+) -> Rig | None:
+    """Return the rig that opposite views call for, or None if it should stay as it is."""
+    small = miniature.rig(rig)
+    found = mirror.fit_axis(miniature.b, small, is_free)
+    if found is None:
+        return None
+    (fitted, error), lever = found, max(len(miniature.rows), rig.columns) / 2 / binning
+    tilt, change = fitted.tilt, abs(fitted.tilt - rig.tilt)
+    if is_free:
+        text = f"axis tilt {math.degrees(tilt):.3f}° ± {math.degrees(error):.3f}°"
+        if change < _SURE * error or change * lever < _HARMLESS:
+            why = "too small to matter" if change * lever < _HARMLESS else "too unsure to use"
+            why = "no reason to doubt the file" if rig.tilt else why
+            notes.append(f"{text}, from opposite views: {why} (--axis-tilt overrides)")
+            return None
+        notes.append(f"{text}, from opposite views: turning the frames (--axis-tilt overrides)")
+    center = rig.center + (fitted.center - small.center) * miniature.bins[1]
+    return replace(rig, center=float(center), tilt=float(tilt))
