@@ -115,6 +115,21 @@ def test_roles_are_told_from_the_samples_own_name(write, tmp_path, views, flats,
     assert (values, file.warnings) == ([IN_ORDER, [FLAT] * 3, [DARK] * 2], [])
 
 
+def test_a_sure_name_outranks_one_that_may_be_a_sample(write, tmp_path):
+    write("bone_{}.tif", shape=(VIEWS, 8))
+    write("flat_{}.tif", 2, FLAT, (VIEWS, 8))
+    write("white_oak_{}.tif", 2, 7, (VIEWS, 8))
+    (tmp_path / "tilt_test_notes.txt").write_text("went well")
+    np.savetxt(tmp_path / "angles.txt", np.arange(VIEWS) * 4)
+    assert opened(tmp_path, angles=None)[1:3] == (IN_ORDER, [FLAT] * 2)
+
+
+def test_a_frame_number_that_occurs_twice_stops_the_run(write, tmp_path):
+    write(lambda i: f"p{i}.tif" if i else "p05.tif")
+    with pytest.raises(ValueError, match="has the numbers of the next file"):
+        opened(tmp_path)
+
+
 def test_many_flats_are_not_taken_for_the_views(write, tmp_path):
     write("oak_{}.tif", 5)
     write("oak_flat_{}.tif", 40, FLAT)
@@ -136,9 +151,10 @@ def test_what_is_left_out_is_named_and_warned_of_only_if_it_may_matter(write, tm
     write("rec/ct_rec{}.tif", 50, 0)
     write("deep/er/x{}.tif", 1, 0)
     tifffile.imwrite(tmp_path / "photo.tif", np.zeros((4, 5, 3), "u1"))
+    write("ct_5 - Copy.tif", 1, shape=(2, 2))
     (tmp_path / "scan.ini").write_text("kV=80")
     file = opened(tmp_path)[0]
-    for name in ("bg_*.tif (2 files)", "rec/ct_rec*.tif", "deep/er/", "photo.tif", "scan.ini"):
+    for name in ("bg_*.tif (2 files)", "rec/ct_rec*.tif", "deep/er/", "Copy.tif", "scan.ini"):
         assert name in file.notes[-1]
     [warning] = file.warnings
     assert "--dark 'bg_*.tif'" in warning
@@ -158,7 +174,7 @@ def test_patterns(write, tmp_path):
     assert opened(folder, data="ct_?[02468].tif", angles="0:152:8")[1] == IN_ORDER[::2]
     file, views, flats, _ = opened(folder / "ct_*.tif", angles="angles.txt")
     assert (views, flats) == (IN_ORDER, [])
-    assert "the pattern leaves it out" in file.warnings[0]
+    assert "flat_*.tif (2 files) is not used" in file.warnings[0]
     assert opened(folder / "ct_*.tif", flat=folder / "flat_*")[0].warnings == []
 
 

@@ -75,3 +75,10 @@ def test_nikon_settings_without_images_give_their_geometry(test_data):
     message = r"3142 views.*source to axis 76\.7193 mm, axis to detector 1050\.74 mm.*missing"
     with pytest.raises(ValueError, match=message):
         io.open_scan(test_data / "scans/nikon_xtekct/settings.xtekct")
+
+
+def test_a_truncated_zeiss_file_is_refused_on_opening(test_data, tmp_path):
+    whole = (test_data / "scans/zeiss_txrm/txrm_test_chip_tomo.txrm").read_bytes()
+    (tmp_path / "a.txrm").write_bytes(whole[: len(whole) // 2])
+    with pytest.raises(ValueError, match="truncated"):
+        io.open_scan(tmp_path / "a.txrm")

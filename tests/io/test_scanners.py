@@ -134,6 +134,10 @@ def test_nikon_views_keep_their_angles_when_a_file_is_lost(tmp_path):
     assert "the first being number 4" in warning
 
 
+def test_nikon_files_beyond_the_listed_views_are_a_warning(tmp_path):
+    assert "4 more files" in read(write_nikon(tmp_path, Projections=8))[0].warnings[0]
+
+
 def test_images_that_the_scanner_has_corrected_are_not_corrected_again(tmp_path):
     write_nikon(tmp_path)
     tifffile.imwrite(tmp_path / "flat.tif", FRAMES[0])

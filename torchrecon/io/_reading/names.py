@@ -30,7 +30,7 @@ _FILLERS = {
     *_TIMES,
     *_table(
         any="field fields current image images img im frame frames data raw scan tomo proj "
-        "projection projections avg average mean median hst s ms sec kv kev"
+        "projection projections avg average mean median hst mid middle during s ms sec kv kev"
     ),
 }
 # Pictures that are neither views nor references. Black bodies (bb) measure scattered neutrons.

@@ -81,12 +81,17 @@ def find_references(contents: Contents, data: str, role: str) -> list[str]:
         for name in _nearby(contents, data, role, set(among))
         if isinstance(array := contents.arrays[name], Missing) or math.prod(array.shape) > 1
     ]
-    return [name for name in found if not is_derived(name)] or found
+    doubts = (is_derived, may_be_a_sample) if contents.series else ()
+    for is_doubtful in doubts:
+        found = [name for name in found if not is_doubtful(name)] or found
+    return found
 
 
 def find_list(contents: Contents, data: str, role: str) -> str | None:
     """Return the angles or the image key that go with the data."""
     near = _nearby(contents, data, role, contents.arrays.keys() - contents.series.keys())
+    # A text file may only be named like a list, as tilt_test_notes.txt is.
+    near = [name for name in near if _is_readable(contents, name)] or near
     shapes = {name: contents.arrays[name].shape for name in near}
     lists = [name for name, shape in shapes.items() if sum(size > 1 for size in shape) == 1]
     if not lists:
@@ -127,6 +132,13 @@ def _nearby(contents: Contents, data: str, role: str, among: Collection[str]) ->
         if found:
             return distinct(contents, found)
     return []
+
+
+def _is_readable(contents: Contents, name: str) -> bool:
+    try:
+        return contents.arrays[name].shape is not None
+    except ScanError:
+        return False
 
 
 def _views_in_folder(contents: Contents, pattern: str | None) -> str:

@@ -97,7 +97,10 @@ def in_order(files: Iterable[str], pattern: str = "") -> Series:
             # Numbers that only count together, such as a date and a time, go from left to right.
             together = np.lexsort(varying[::-1]).argsort()
             if not keys:
-                return Series(tuple(names[i] for i in together.argsort()))
+                order = together.argsort()
+                twins = np.flatnonzero(~np.diff(np.array(varying)[:, order]).any(0))
+                doubts = (f"{names[order[i]]} has the numbers of the next file" for i in twins)
+                return Series(tuple(names[i] for i in order), doubt=next(doubts, ""))
             keys.append(together.astype(float))
     if not keys:
         return Series(tuple(names))

@@ -8,12 +8,14 @@ from numpy.typing import NDArray
 
 from torchrecon.io._reading.angle_lists import AngleFile
 from torchrecon.io._reading.contents import Contents, Facts, Missing, long_axes
+from torchrecon.io._reading.formats.pictures import format_by_name
 from torchrecon.io._reading.formats.scanners import scanner_of
 from torchrecon.io._reading.names import REFERENCES, role_of
 from torchrecon.io._reading.roles import distinct
 from torchrecon.io._reading.series import find_series
 
 _MOST_NAMED = 30
+_ARRAY_FILES = (".npy", ".npz", ".h5", ".hdf5", ".hdf", ".nxs", ".mat", ".mrc", ".xrm")
 _UNREAD_GEOMETRY = {".pca": "a GE phoenix", ".xtekhelixct": "a helical Nikon"}
 
 
@@ -57,21 +59,22 @@ def _suspects(
 ) -> list[str]:
     """Warn of what may be the `lacking` flats or darks, or the geometry of a cone beam."""
     warnings = []
-    flags = " or ".join(f"--{role}" for role in lacking)
     for name in _unused_arrays(contents, used):
         if lacking and _may_be_references(contents, name, data, lacking):
+            fix = " or ".join(f"--{role} '{name}'" for role in lacking)
+            otherwise = " ".join(f"--{role} none" for role in lacking)
             warnings.append(
                 f"{_described(contents, name)} is not used, and the scan has no "
-                f"{' or '.join(lacking)} fields: if that is what it holds, add {flags} '{name}' "
-                f"(or else {flags} none)"
+                f"{' or '.join(lacking)} fields: if that is what it holds, add {fix} "
+                f"(or else {otherwise})"
             )
     for label, file in _unused_files(contents, used):
-        role = role_of(label, data)
-        if role in lacking and _suffix(label) == _suffix(data):
+        name = label.partition(" (")[0].rstrip("/")
+        holds_images = file.is_dir() or format_by_name(file) or file.suffix.lower() in _ARRAY_FILES
+        if holds_images and (role := role_of(name, data)) in lacking:
             warnings.append(
-                f"{label} is not used, since the pattern leaves it out, and the scan has no "
-                f"{role} fields: add --{role} '{contents.folder / label.partition(' (')[0]}' "
-                f"(or else --{role} none)"
+                f"{label} is not used, and the scan has no {role} fields: "
+                f"add --{role} '{contents.folder / name}' (or else --{role} none)"
             )
         elif is_parallel and (maker := _UNREAD_GEOMETRY.get(file.suffix.lower())):
             warnings.append(
@@ -87,8 +90,7 @@ def _suspects(
 
 
 def _gap_in_numbering(contents: Contents, data: str, used: Collection[str]) -> str | None:
-    # A scanner's own reader goes by the numbers, and reports gaps itself.
-    if data not in contents.series or contents.facts[data].settings:
+    if data not in contents.series:
         return None
     parts = [series.numbers for name, series in contents.series.items() if name in used]
     taken = [number for numbers in parts if numbers is not None for number in numbers]
@@ -104,7 +106,7 @@ def _unused_arrays(contents: Contents, used: Collection[str]) -> list[str]:
         name
         for name in distinct(contents, list(contents.arrays))
         if id(array := contents.arrays[name]) not in taken
-        and not _is_used(contents.folder / name, used)
+        and not _is_used(contents, contents.folder / name, used)
         and (name in contents.series or isinstance(array, AngleFile) or long_axes(array) > 1)
     ]
 
@@ -112,7 +114,7 @@ def _unused_arrays(contents: Contents, used: Collection[str]) -> list[str]:
 def _unused_files(contents: Contents, used: Collection[str]) -> list[tuple[str, Path]]:
     """Return a label for each series of files that no array stands for, with its first file."""
     folder = contents.folder
-    files = [file for file in contents.others if not _is_used(file, used)]
+    files = [file for file in contents.others if not _is_used(contents, file, used)]
     found = []
     for series in find_series(file.relative_to(folder).as_posix() for file in files):
         first, count = folder / series.files[0], len(series.files)
@@ -121,9 +123,9 @@ def _unused_files(contents: Contents, used: Collection[str]) -> list[tuple[str, 
     return found
 
 
-def _is_used(file: Path, used: Collection[str]) -> bool:
+def _is_used(contents: Contents, file: Path, used: Collection[str]) -> bool:
     """Whether a flag names this file by its path, by its folder or by a pattern."""
-    paths = (Path(source).absolute() for source in used if source)
+    paths = (Path(source).absolute() for source in used if source and source not in contents.arrays)
     file = file.absolute()
     return any(path in file.parents or file.match(str(path)) for path in paths)
 
@@ -145,7 +147,3 @@ def _may_be_references(contents: Contents, name: str, data: str, lacking: list[s
         return False
     count = array.shape[0] if len(array.shape) == 3 else 1
     return len(views) == 3 and array.shape[-2:] == views[-2:] and 2 * count <= views[0]
-
-
-def _suffix(label: str) -> str:
-    return label.partition(" (")[0].rpartition(".")[2].lower()[:3]

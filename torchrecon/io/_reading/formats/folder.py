@@ -10,7 +10,7 @@ from torchrecon.io._reading.angle_lists import AngleFile
 from torchrecon.io._reading.contents import Contents, Facts, Missing, ScanError, reading
 from torchrecon.io._reading.formats.pictures import PictureStack, format_by_name
 from torchrecon.io._reading.formats.tiff import TiffStack
-from torchrecon.io._reading.names import role_of
+from torchrecon.io._reading.names import REFERENCES, role_of
 from torchrecon.io._reading.series import Series, as_regex, find_series, in_order, template
 
 _TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".tlt", ".rawtlt", ".ang", ".dat")
@@ -109,6 +109,11 @@ def _listed(path: Path, files: Iterable[Path]) -> Contents:
             contents.others.append(file)
     for series in find_series(images):
         _add(contents, series)
+    # Files may also be sinograms, but not if they come with flats or are named as views.
+    has_references = any(role_of(name) in REFERENCES for name in contents.series)
+    for key, facts in contents.facts.items():
+        is_named = re.search("proj|radio|view|tilt", key.lower())
+        facts.views_first = bool(has_references or is_named) and "sino" not in key.lower()
     if images:
         longest = max(contents.series.values(), key=lambda series: len(series.files))
         contents.format = f"{format_by_name(contents.folder / longest.files[0])} folder"
@@ -134,10 +139,9 @@ def _add(contents: Contents, series: Series, name: str = "") -> str:
         # A damaged preview must not keep the scan from opening.
         contents.arrays[name] = Missing(str(error))
     if series.doubt:
-        facts.doubt = (
-            f"the names of {name} leave their order open: {series.doubt}. Mark the frame number "
-            f"with # in a pattern, such as --data '{_marked(series)}'"
-        )
+        fix = f"mark the frame number with # in a pattern, such as --data '{_marked(series)}'"
+        fix = "leave one out with a pattern" if series.numbers is None else fix
+        facts.doubt = f"the names of {name} leave their order open, since {series.doubt}: {fix}"
     contents.series[name], contents.facts[name] = series, facts
     return name
 

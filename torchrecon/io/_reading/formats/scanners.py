@@ -3,10 +3,9 @@
 import re
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from types import ModuleType
-
-import numpy as np
 
 from torchrecon.io._reading.contents import Contents, Facts, ScanError
 from torchrecon.io._reading.formats import nikon, skyscan
@@ -17,6 +16,7 @@ from torchrecon.io._reading.series import Series
 from torchrecon.io._reading.text import Settings, decode
 
 _HEAD_BYTES = 8192
+_SUFFIXES = ("tiff?", r"\w+")  # TIFF first, since previews may bear the same names
 
 
 def scanner_of(path: Path) -> ModuleType | None:
@@ -69,71 +69,79 @@ def add_scanners(contents: Contents) -> Contents:
 
 def _attach(contents: Contents, scan: LabScan, settings: Path) -> str | None:
     """Find the images, and list them with their angles and facts. Return their name."""
-    numbered = _numbered_files(contents, scan, settings)
-    if not numbered:
+    name, numbered = _by_prefix(contents, scan, settings) or _by_count(contents, scan, settings)
+    files, warnings = _by_view(numbered, scan, settings)
+    if not files:
         return None
-    count, numbers = len(scan.angles), np.array(sorted(numbered))
-    is_whole = numbers[-1] - numbers[0] + 1 >= count - scan.optional
-    places = numbers - (numbers[0] if is_whole else min(numbers[0], scan.first_number))
-    numbers, places = numbers[places < count], places[places < count]
-    if not len(places):
-        return None
-    series = Series(tuple(numbered[number] for number in numbers), numbers.astype(float))
-    start = series.files[0].rpartition(".")[0]
-    known = (
-        f"{start[: start.rfind(scan.prefix) + len(scan.prefix)]}*{series.files[0][len(start) :]}"
-    )
-    name = carve(contents, series, known if scan.prefix in start else "")
+    name = carve(contents, Series(tuple(files.values())), name)
     facts = replace(scan.facts, kind="intensity", settings=str(settings))
     if len(shape := contents.arrays[name].shape) > 1:
         facts.axes = ("views", "rows", "columns")[-len(shape) :]
         _fit_to_images(facts, scan.shape, shape[-2:], settings)
     if (earlier := contents.facts[name]).settings:
-        if (
-            _geometry(earlier) != _geometry(facts)
-            and Path(earlier.settings).parent == settings.parent
-        ):
+        rival = Path(earlier.settings)
+        if rival.parent == settings.parent and _geometry(earlier) != _geometry(facts):
             earlier.doubt = (
-                f"{Path(earlier.settings).name} and {settings.name} give {name} different "
-                f"geometries: name one of them as the input"
+                f"{rival.name} and {settings.name} give {name} different geometries: "
+                f"name one of them as the input"
             )
         return name
-    if lost := sorted(set(range(count - scan.optional)) - set(places.tolist())):
-        facts.warnings.append(
-            f"{len(lost)} of the {count} views in {settings.name} have no file, the first being "
-            f"number {lost[0] + numbers[0] - places[0]}; the others keep their own angles"
-        )
-    facts.angles = scan.angle_source
-    if scan.angle_source != settings.name:
-        facts.angles = (settings.parent / scan.angle_source).relative_to(contents.folder).as_posix()
-    contents.arrays[facts.angles], contents.units[facts.angles] = scan.angles[places], "degrees"
+    facts.angles = (settings.parent / scan.angle_source).relative_to(contents.folder).as_posix()
+    contents.arrays[facts.angles] = scan.angles[list(files)]
+    contents.units[facts.angles] = "degrees"
     facts.notes.insert(0, f"geometry from {settings.name}")
+    facts.warnings += warnings
     contents.format, contents.facts[name] = scan.format, facts
     return name
 
 
-def _numbered_files(contents: Contents, scan: LabScan, settings: Path) -> dict[int, str]:
-    """Return the images by their number: those with the prefix, or else the series that fits."""
+def _by_prefix(
+    contents: Contents, scan: LabScan, settings: Path
+) -> tuple[str, dict[int, str]] | None:
+    """Return a name for the images that bear the scan's name, and their files by number."""
     home = settings.parent.relative_to(contents.folder)
     files = [file for series in contents.series.values() for file in series.files]
-    for folder in dict.fromkeys([home / scan.subfolder, home]):
-        for prefix in (scan.prefix, settings.stem + "_", settings.stem):
-            start = re.escape((folder / f"{prefix}0").as_posix()[:-1])
-            for suffix in ("tiff?", r"\w+"):
-                form = re.compile(rf"{start}([0-9]+)\.{suffix}", re.IGNORECASE)
-                if found := {int(m[1]): m[0] for file in files if (m := form.fullmatch(file))}:
-                    return found
+    prefixes = (scan.prefix, f"{settings.stem}_", settings.stem)
+    for folder, prefix, suffix in product((home / scan.subfolder, home), prefixes, _SUFFIXES):
+        start = (folder / f"{prefix}*").as_posix()
+        form = re.compile(rf"{re.escape(start[:-1])}([0-9]+)(\.{suffix})", re.IGNORECASE)
+        if found := [match for file in files if (match := form.fullmatch(file))]:
+            return start + found[0][2], {int(match[1]): match[0] for match in found}
+    return None
+
+
+def _by_count(contents: Contents, scan: LabScan, settings: Path) -> tuple[str, dict[int, str]]:
+    """Find images that were renamed: the one series that is as long as the scan."""
     fitting = [
-        series
+        dict(zip(map(int, series.numbers), series.files, strict=True))
         for name, series in contents.series.items()
-        if series.counted
+        if series.numbers is not None
+        and series.counted
         and abs(len(series.files) - len(scan.angles)) <= 1
-        and Path(series.files[0]).is_relative_to(home)
+        and (contents.folder / series.files[0]).is_relative_to(settings.parent)
         and not (contents.facts[name].settings or is_only_a_role(name) or role_of(name) == "aside")
     ]
-    if len(fitting) != 1 or fitting[0].numbers is None:
-        return {}
-    return dict(zip(map(int, fitting[0].numbers), fitting[0].files, strict=True))
+    return "", fitting[0] if len(fitting) == 1 else {}
+
+
+def _by_view(
+    numbered: dict[int, str], scan: LabScan, settings: Path
+) -> tuple[dict[int, str], list[str]]:
+    """Return the files by the index of their angle, and warnings if some are lost or spare."""
+    count, first = len(scan.angles), min(numbered, default=0)
+    if max(numbered, default=0) - first + 1 < count - scan.optional:
+        first = min(first, scan.first_number)
+    files = {n - first: numbered[n] for n in sorted(numbered) if n - first < count}
+    warnings = []
+    if lost := [view for view in range(count - scan.optional) if view not in files]:
+        warnings.append(
+            f"{len(lost)} of the {count} views in {settings.name} have no file, the first being "
+            f"number {first + lost[0]}; the others keep their own angles"
+        )
+    # One more image, back at the start, is usual.
+    if (spare := len(numbered) - len(files)) > 1:
+        warnings.append(f"{settings.name} lists {count} views, so {spare} more files are not used")
+    return files, warnings
 
 
 def _fit_to_images(

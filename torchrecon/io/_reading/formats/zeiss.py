@@ -30,6 +30,13 @@ class _Container:
             for entry in storage.kids:
                 storages.append((f"{prefix}{entry.name.lower()}/", entry))
                 self.streams[prefix + entry.name.lower()] = entry
+        # olefile drops the part of the sector table that lies beyond the end of the file.
+        following, _ = self._chains
+        starts = [
+            e.isectStart for e in self.streams.values() if e.size >= self._ole.minisectorcutoff
+        ]
+        if max([*starts, following[following <= olefile.MAXREGSECT].max()]) >= len(following):
+            raise ScanError(f"{path} is truncated")
 
     def values(self, name: str, dtype: str = "<f4") -> NDArray[Any]:
         data = self._ole.openstream(name).read() if name.lower() in self.streams else b""
