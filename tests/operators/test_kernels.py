@@ -13,17 +13,23 @@ from hypothesis import strategies as st
 import torchrecon as tr
 from tests.helpers import dense, random, relative_error
 from tests.operators import joseph
-from torchrecon._operators.backends.cpu import CpuBackend, threads
+from torchrecon._operators.backends.cpu import (
+    AnyRays,
+    CpuBackend,
+    ParallelSlices,
+    UprightRays,
+    threads,
+)
 
 KERNELS = {
-    "parallel": "ParallelSlices",
-    "stack": "ParallelSlices",
-    "fan": "AnyRays",
-    "vectors 2D": "AnyRays",
-    "parallel 3D": "UprightRays",
-    "cone": "UprightRays",
-    "helix": "UprightRays",
-    "vectors 3D": "AnyRays",
+    "parallel": ParallelSlices,
+    "stack": ParallelSlices,
+    "fan": AnyRays,
+    "vectors 2D": AnyRays,
+    "parallel 3D": UprightRays,
+    "cone": UprightRays,
+    "helix": UprightRays,
+    "vectors 3D": AnyRays,
 }
 
 
@@ -68,10 +74,10 @@ def make_geometry(kind, seed):
 
 @pytest.mark.parametrize("kind", KERNELS)
 @settings(max_examples=12)
-@given(seed=st.integers(0, 10**6), batch=st.sampled_from([1, 2, 7, 9, 17, 27, 38]))
+@given(seed=st.integers(0, 10**6), batch=st.sampled_from([1, 2, 7, 9, 12, 17, 27, 38]))
 def test_kernels_match_a_slow_tracer_and_their_transpose(kind, seed, batch):
     volume, scan = make_geometry(kind, seed)
-    assert type(CpuBackend(volume, scan.to_vectors())._kernels).__name__ == KERNELS[kind]
+    assert isinstance(CpuBackend(volume, scan.to_vectors())._kernels, KERNELS[kind])
     A = tr.Projector(volume, scan)
     x, y = random(batch, *A.domain_shape), random(batch, *A.range_shape, seed=1)
     Ax, ATy = A(x), A.T(y)
@@ -90,6 +96,29 @@ def test_rays_through_the_pixel_centres(offset):
     scan = tr.ParallelBeam(np.radians([0, 90, 180, 270]), 40, axis_offset=offset)
     A, x = tr.Projector(tr.Volume((40, 40)), scan), random(40, 40)
     assert relative_error(A(x.float()), joseph.project(A.volume, scan, x.numpy())) < 1e-6
+
+
+@pytest.mark.parametrize(("distance", "spacing"), [(14.5, 0.3), (14.5, 3), (15, 40), (1e6, 1)])
+def test_fans_that_are_close_wide_sparse_or_distant(distance, spacing):
+    scan = tr.FanBeam(37, 45, source_origin=distance, origin_detector=9, detector_spacing=spacing)
+    A, x, y = tr.Projector(tr.Volume((20, 20)), scan), random(20, 20), random(37, 45)
+    expected = torch.tensor(joseph.project(A.volume, scan, x.numpy()))
+    assert relative_error(A(x), expected) < 1e-9
+    assert relative_error(A(x.float()), expected) < 1e-5
+    assert float((A.T(y) * x).sum()) == pytest.approx(float((expected * y).sum()))
+
+
+@pytest.mark.parametrize("kind", ["parallel", "fan", "vectors 3D"])
+def test_a_volume_of_several_bands(kind):
+    volume, scan = make_geometry(kind, 7)
+    shape = (35, 70, 67)[-len(volume.shape) :]
+    volume = tr.Volume(shape, np.multiply(volume.voxel_size, volume.shape) / shape)
+    A, x, y = tr.Projector(volume, scan), random(*shape), random(*scan.sinogram_shape)
+    expected = torch.tensor(joseph.project(volume, scan, x.numpy()))
+    assert relative_error(A(x), expected) < 1e-12
+    assert relative_error(A(x.float()), expected) < 1e-5
+    assert float((A.T(y) * x).sum()) == pytest.approx(float((expected * y).sum()))
+    assert relative_error(A.T(y.float()), A.T(y)) < 1e-5
 
 
 @pytest.mark.parametrize("kind", KERNELS)
@@ -126,16 +155,17 @@ def test_nothing_behind_the_source_is_seen():
 
 CHECK_IN_NEW_PROCESS = """
 import torch, torchrecon as tr
-from torchrecon._operators.backends.cpu.parallel_kernels import gather_few
+from torchrecon._operators.backends.cpu.strip_kernels import gather_fan, gather_parallel
 from tests.operators.test_kernels import make_geometry, joseph
-for seed in range(12):
-    volume, scan = make_geometry("parallel", seed)
+for seed in range(18):
+    volume, scan = make_geometry("parallel" if seed % 3 else "fan", seed)
     A, x = tr.Projector(volume, scan), torch.rand(volume.shape)
     y = torch.rand(A.range_shape)
     expected = torch.tensor(joseph.project(volume, scan, x.double().numpy()))
     assert (A(x) - expected).norm() <= 1e-5 * expected.norm()
-    assert abs((A.T(y) * x).sum() - (expected * y).sum()) <= 1e-5 * (expected * y).sum()
-print(len(gather_few.stats.cache_misses))
+    if seed % 3:
+        assert abs((A.T(y) * x).sum() - (expected * y).sum()) <= 1e-5 * (expected * y).sum()
+print(len(gather_parallel.stats.cache_misses) + len(gather_fan.stats.cache_misses))
 """
 
 
@@ -146,4 +176,4 @@ def test_avx2_kernels_are_right_and_a_second_run_does_not_compile(tmp_path):
     environment = os.environ | target | {"NUMBA_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, "-c", CHECK_IN_NEW_PROCESS]
     compiled = [subprocess.check_output(command, env=environment, text=True) for _ in range(2)]
-    assert [int(count) for count in compiled] == [1, 0]
+    assert [int(count) for count in compiled] == [2, 0]

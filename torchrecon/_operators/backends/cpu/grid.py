@@ -95,10 +95,10 @@ def step_length(geometry: Geometry, direction: tuple[float, ...], axis: int) -> 
 
 @inlined
 def planes_ahead(
-    geometry: Geometry, source: float, heading: float, first: int, stop: int
+    divergent: bool, source: float, heading: float, first: int, stop: int
 ) -> tuple[int, int]:
     """Narrow range(first, stop) to the planes that are not behind the source, along one axis."""
-    if geometry[1]:
+    if divergent:
         edge = int(min(max(source + 1, first), stop))
         return (edge, stop) if heading > 0 else (first, edge)
     return first, stop

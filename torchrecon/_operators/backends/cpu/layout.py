@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import DTypeLike, NDArray
 
 from torchrecon._operators.backends.cpu.compiling import kernel
@@ -13,6 +14,14 @@ from torchrecon._operators.backends.cpu.simd import WIDTH, read
 Array = NDArray[Any]
 
 _CACHE_LINE = 64
+_LARGE = 2**21
+
+
+def new_zeros(shape: tuple[int, ...], dtype: torch.dtype) -> torch.Tensor:
+    """Return a result to fill in. A large one is NumPy's, whose huge pages fault far less."""
+    if math.prod(shape) >= _LARGE:
+        return torch.from_numpy(aligned_zeros(shape, f"f{dtype.itemsize}"))
+    return torch.zeros(shape, dtype=dtype, device="cpu")
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:

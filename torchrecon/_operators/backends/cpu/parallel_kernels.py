@@ -13,8 +13,8 @@ import math
 import numpy as np
 
 from torchrecon._operators.backends.cpu.compiling import inlined, kernel
-from torchrecon._operators.backends.cpu.layout import Array, aligned_empty
-from torchrecon._operators.backends.cpu.resample import MARGIN, add_resampled, overlap
+from torchrecon._operators.backends.cpu.layout import Array
+from torchrecon._operators.backends.cpu.resample import overlap
 from torchrecon._operators.backends.cpu.simd import (
     LANES,
     WIDTH,
@@ -31,10 +31,6 @@ from torchrecon._operators.backends.cpu.simd import (
 
 # Positions that all target lines take before any moves on, so that the source stays in the cache.
 _RUN = 16
-_SUMS_IN_CACHE = 4096
-
-# (samples as flat rows, where each line starts in a sample, its stride, its length)
-Lines = tuple[Array, Array, int, int]
 
 
 @inlined
@@ -43,44 +39,6 @@ def _hat(views: Array, source: int, target: int, adjoint: bool) -> tuple[float, 
     start, step, shear = read(views, 6 * view), read(views, 6 * view + 1), read(views, 6 * view + 2)
     hat = read(views, 6 * view + 3), read(views, 6 * view + 4), read(views, 6 * view + 5)
     return start + line * shear, step, hat[0], hat[1], hat[2]
-
-
-@kernel
-def gather_few(
-    source: Lines, target: Lines, span: tuple[int, int], views: Array, adjoint: bool
-) -> None:
-    """Add to the target lines in `span`, for a few samples, with vectors along those lines."""
-    values, starts, stride, length = source
-    results, result_starts, result_stride, count = target
-    samples, pitch, room = len(values), MARGIN + length, -(-count // WIDTH) * WIDTH
-    padded = np.zeros((len(starts) + 1, samples, pitch), values.dtype)  # lines share their margins
-    for line in range(len(starts)):
-        for sample in range(samples):
-            given, into = values[sample], padded[line, sample, MARGIN:]
-            for i in range(length):
-                into[i] = read(given, starts[line] + i * stride)
-
-    group = max(1, _SUMS_IN_CACHE // (samples * room))
-    sums = aligned_empty(group * samples * room, values)
-    for first in range(span[0], span[1], group):
-        rows, sums[:] = min(group, span[1] - first), 0
-        for line in range(len(starts)):
-            for row in range(rows):
-                start, step, reach, height, _ = _hat(views, line, first + row, adjoint)
-                at, to = MARGIN + line * samples * pitch, row * samples * room
-                if samples == 1:  # compiled apart, without the loop over the samples
-                    add_resampled(padded, at, length, sums, to, count, start, step, reach, height)
-                else:
-                    add_resampled(padded, at, length, sums, to, count, start, step, reach, height,
-                                  samples, pitch, room)  # fmt: skip
-        for row in range(rows):
-            for sample in range(samples):
-                into, at = (
-                    results[sample, result_starts[first + row] :],
-                    (row * samples + sample) * room,
-                )
-                for j in range(count):
-                    into[np.uintp(j * result_stride)] += read(sums, at + j)
 
 
 @kernel

@@ -145,7 +145,7 @@ def _aim(
     """
     size, shape, nothing = geometry[2], geometry[3], zeros(np.float64, LANES)
     first, stop = planes_ahead(
-        geometry, geometry[0][np.uintp(view), BEAM, 0] - origin, sign, 0, planes
+        geometry[1], geometry[0][np.uintp(view), BEAM, 0] - origin, sign, 0, planes
     )
     for group in range(len(spans)):
         j = ramp(np.float64, LANES) + group * WIDTH

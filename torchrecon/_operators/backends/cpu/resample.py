@@ -6,7 +6,7 @@ import numpy as np
 
 from torchrecon._operators.backends.cpu.compiling import inlined
 from torchrecon._operators.backends.cpu.layout import Array
-from torchrecon._operators.backends.cpu.shuffles import lookup, lookup_near
+from torchrecon._operators.backends.cpu.lookups import lookup, lookup_near
 from torchrecon._operators.backends.cpu.simd import (
     HAS_AVX512,
     LINE_LANES,
@@ -50,12 +50,10 @@ def _whole_and_bits(value: float, bits: int) -> tuple[int, int]:
 def add_resampled(
     source: Array, origin: int, length: int, target: Array, to: int, count: int,
     start: float, step: float, reach: float, height: float,
-    samples: int = 1, source_stride: int = 0, target_stride: int = 0,
 ) -> None:  # fmt: skip
     """Add Σᵢ source[origin + i] · hat((start + j·step − i) / reach) to each target[to + j].
 
     The hat falls from `height` at 0 to 0 at ±1. The target must have room for whole vectors.
-    Several samples, a stride apart, share the places and the weights.
     """
     first, stop = overlap(start, step, reach, length, count)
     slope = height / reach
@@ -65,11 +63,10 @@ def add_resampled(
         for j in range(first, stop):
             position = start + j * step
             low, high = max(math.ceil(position - reach), 0), min(int(position + reach) + 1, length)
-            for sample in range(samples):
-                at, total = origin + sample * source_stride, 0.0
-                for i in range(low, high):
-                    total += read(source, at + i) * max(height - abs(position - i) * slope, 0.0)
-                target[to + sample * target_stride + j] += total
+            total = 0.0
+            for i in range(low, high):
+                total += read(source, origin + i) * max(height - abs(position - i) * slope, 0.0)
+            target[to + j] += total
         return
 
     # Positions are in fixed point: conversions from floats would make the loop wait on itself.
@@ -83,18 +80,16 @@ def add_resampled(
         index, fraction = split_fixed(offsets + phase, source)
         rise, at, into = fraction * (slope / (1 << bits)), origin + window, to + j
         left, right = maximum(height - rise, 0), maximum(rise + (height - slope), 0)
-        for _ in range(samples):
-            sums = load(target, into, LINE_LANES)
-            if is_near:
-                sums += lookup_near(source, at, index) * left
-                sums += lookup_near(source, at + 1, index) * right
-            else:
-                sums += lookup(source, at, index) * left
-                sums += lookup(source, at, index + 1) * right
-            if reach > 1:
-                sums += lookup(source, at - 1, index) * maximum((height - slope) - rise, 0)
-                sums += lookup(source, at + 2, index) * maximum(rise + (height - 2 * slope), 0)
-            store(target, into, sums)
-            at, into = at + source_stride, into + target_stride
+        sums = load(target, into, LINE_LANES)
+        if is_near:
+            sums += lookup_near(source, at, index) * left
+            sums += lookup_near(source, at + 1, index) * right
+        else:
+            sums += lookup(source, at, index) * left
+            sums += lookup(source, at, index + 1) * right
+        if reach > 1:
+            sums += lookup(source, at - 1, index) * maximum((height - slope) - rise, 0)
+            sums += lookup(source, at + 2, index) * maximum(rise + (height - 2 * slope), 0)
+        store(target, into, sums)
         phase += phase_step
         window, phase = window + window_step + (phase >> bits), phase & ((1 << bits) - 1)

@@ -33,7 +33,7 @@ def _traced_row(matrix: Any, row: int, columns: Array, values: Array) -> int:
     point, direction = ray(geometry, row // width % views, row // (width * views), row % width)
     axis = main_axis(direction)
     side, other = side_axes(axis)
-    first, stop = planes_ahead(geometry, point[axis], direction[axis], 0, shape[axis])
+    first, stop = planes_ahead(geometry[1], point[axis], direction[axis], 0, shape[axis])
     p0, dp, first, stop = track(geometry, point, direction, axis, side, first, stop)
     q0, dq, first, stop = track(geometry, point, direction, axis, other, first, stop)
     length, strides = step_length(geometry, direction, axis), (shape[1] * shape[2], shape[2], 1)

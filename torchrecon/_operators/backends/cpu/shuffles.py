@@ -3,17 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from torchrecon._operators.backends.cpu.simd import HAS_AVX512, LANES, LINE_LANES, WIDTH
+from torchrecon._operators.backends.cpu.simd import LANES, WIDTH
 from torchrecon._operators.backends.cpu.vector_type import (
-    FEATURES,
     INT,
     Vector,
     emit_address,
-    emit_call,
     emit_load,
     emit_shuffle,
     emit_store,
@@ -89,52 +86,6 @@ def weave(typing: Any, first: Any, second: Any) -> Any:
         return emit_shuffle(builder, arguments[0], arguments[1], picks)
 
     return Vector(first.dtype, len(picks))(first, second), emit
-
-
-def _lookup(registers: int) -> Any:
-    """Make array[offset + index] for indices that stay within some registers of LINE_LANES.
-
-    x86 does this with permutes of those registers, many times faster than with a gather.
-    """
-
-    @intrinsic
-    def lookup(typing: Any, array: Any, offset: Any, index: Any) -> Any:
-        result = Vector(array.dtype, len(LINE_LANES))
-
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            address, picks = emit_address(context, builder, signature, arguments), arguments[2]
-            if array.dtype == types.float32 and HAS_AVX512:
-                return _lookup_avx512(builder, address, picks)
-            if array.dtype == types.float32 and "+avx2" in FEATURES:
-                return _lookup_avx2(builder, address, picks, registers)
-            values = ir.Constant(context.get_value_type(result), ir.Undefined)
-            for at in map(INT, LINE_LANES):
-                value = builder.load(builder.gep(address, [builder.extract_element(picks, at)]))
-                values = builder.insert_element(values, value, at)
-            return values
-
-        return result(array, offset, index), emit
-
-    return lookup
-
-
-lookup_near, lookup = _lookup(registers=1), _lookup(registers=2)
-
-
-def _lookup_avx512(builder: Any, address: Any, picks: Any) -> Any:
-    low, high = (emit_load(builder, address, ir.FloatType(), INT(at), WIDTH) for at in (0, WIDTH))
-    return emit_call(builder, "llvm.x86.avx512.vpermi2var.ps.512", low.type, low, picks, high)
-
-
-def _lookup_avx2(builder: Any, address: Any, picks: Any, registers: int) -> Any:
-    options = []
-    for at in range(0, 8 * registers, 8):
-        values = emit_load(builder, address, ir.FloatType(), INT(at), 8)
-        options.append(emit_call(builder, "llvm.x86.avx2.permps", values.type, values, picks))
-    if registers == 1:
-        return options[0]
-    is_low = builder.icmp_signed("<", picks, ir.Constant(picks.type, [8] * 8))
-    return builder.select(is_low, *options)
 
 
 @intrinsic

@@ -51,7 +51,7 @@ def _sweep(
                 if main_axis(direction) != axis:
                     continue
                 end = min(band + _BAND, planes[1])
-                first, stop = planes_ahead(geometry, point[axis], direction[axis], band, end)
+                first, stop = planes_ahead(geometry[1], point[axis], direction[axis], band, end)
                 p0, dp, first, stop = track(geometry, point, direction, axis, side, first, stop)
                 sheet = (view * (columns + 1) + j) * sheets.shape[2] + MARGIN
                 per_plane = 1 / direction[axis]

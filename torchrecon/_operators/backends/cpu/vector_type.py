@@ -38,6 +38,15 @@ def emit_shuffle(builder: Any, first: Any, second: Any, picks: Any) -> Any:
     return builder.shuffle_vector(first, second, mask)
 
 
+def emit_join(builder: Any, parts: list[Any]) -> Any:
+    while len(parts) > 1:
+        picks = range(2 * parts[0].type.count)
+        parts = [
+            emit_shuffle(builder, a, b, picks) for a, b in zip(parts[::2], parts[1::2], strict=True)
+        ]
+    return parts[0]
+
+
 def emit_spread(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
     """Return a vector unchanged, and a number in every lane."""
     if isinstance(kind, Vector):

@@ -5,7 +5,7 @@ import numpy as np
 from torchrecon._operators.backends.cpu import threads
 from torchrecon._operators.backends.cpu.compiling import inlined, kernel
 from torchrecon._operators.backends.cpu.layout import Array, aligned_zeros
-from torchrecon._operators.backends.cpu.parallel import ParallelSlices, _Sweep
+from torchrecon._operators.backends.cpu.parallel import ParallelSlices, Sweep, transposed_hats
 from torchrecon._operators.backends.cpu.resample import MARGIN, add_resampled
 from torchrecon._operators.backends.cpu.simd import LANES, WIDTH, add_to, load, read, store, zeros
 
@@ -15,24 +15,19 @@ _VIEWS, _ROWS = 16, 4
 _LEAST_IN_VECTOR = 3
 
 
-class _VoxelSweep(_Sweep):
+def _voxel_sweep(column: Array, axis: int, views: Array) -> Sweep:
     """Joseph's sums of resampled lines, with hats one detector pixel wide and of height one."""
-
-    def __init__(self, column: Array, axis: int, views: Array) -> None:
-        self.axis = axis
-        self.views = views[np.argsort(column[views, axis] / column[views, 3 - axis], kind="stable")]
-        start, shear, step = (column[self.views, term] for term in (0, axis, 3 - axis))
-        one = np.ones_like(step)
-        self.back = np.stack([start, step, shear, one, one, one], axis=1)
-        forward = [-start / step, 1 / step, -shear / step, 1 / abs(step), one, abs(step)]
-        self.forward = np.stack(forward, axis=1)
+    views = views[np.argsort(column[views, axis] / column[views, 3 - axis], kind="stable")]
+    start, shear, step = (column[views, term] for term in (0, axis, 3 - axis))
+    hats = np.column_stack([start, step, shear, np.ones((len(views), 3))])
+    return Sweep(axis, views, (transposed_hats(hats), hats))
 
 
 class ParallelVoxels(ParallelSlices):
     def __init__(self, column: Array, shape: tuple[int, ...]) -> None:
         along_rows = abs(column[:, 2]) >= abs(column[:, 1])
         groups = {1: np.flatnonzero(along_rows), 2: np.flatnonzero(~along_rows)}
-        self._sweeps = [_VoxelSweep(column, *group) for group in groups.items() if len(group[1])]
+        self._sweeps = [_voxel_sweep(column, *group) for group in groups.items() if len(group[1])]
         self._work = len(column) * shape[0] * shape[1]
 
 
