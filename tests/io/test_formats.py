@@ -41,7 +41,8 @@ def data_exchange_by_sinogram_in_radians(folder):
 
 
 def write_nxtomo(folder, link):
-    frames = np.concatenate([[DARK, FLAT - 9], COUNTS[:20], [0 * FLAT, FLAT + 9], COUNTS[20:]])
+    flats = [FLAT - 9, FLAT + 9]
+    frames = np.concatenate([[DARK, *flats], COUNTS[:20], [0 * FLAT, FLAT], COUNTS[20:]])
     with h5py.File(folder / "frames.h5", "w") as file:
         file["frames"] = frames
     with h5py.File(folder / "a.nxs", "w") as file:
@@ -53,12 +54,12 @@ def write_nxtomo(folder, link):
             detector.create_virtual_dataset("data", layout)
         else:
             detector["data"] = h5py.ExternalLink(link, "frames")
-        detector["image_key"] = np.array([2, 1, *[0] * 20, 3, 1, *[0] * 25], float)
+        detector["image_key"] = np.array([2, 1, 1, *[0] * 20, 3, 1, *[0] * 25], float)
         detector["x_pixel_size"] = 2.5
         detector["x_pixel_size"].attrs["units"] = "microns"
         detector["loop"] = file["entry"]
-        file["entry/tomo/sample/rotation_angle"] = np.insert(DEGREES, [0, 0, 20, 20], 0)
-        file["entry/tomo/control/data"] = np.ones(49)
+        file["entry/tomo/sample/rotation_angle"] = np.insert(DEGREES, [0, 0, 0, 20, 20], 0)
+        file["entry/tomo/control/data"] = np.ones(50)
         file["entry/preview"] = FLAT
     return folder / "a.nxs", {}
 
@@ -106,8 +107,8 @@ def tiff_folder_without_leading_zeros(folder):
     for view, frame in enumerate(COUNTS):
         tifffile.imwrite(folder / f"run7_{view}.TIF", frame)
     (folder / "darks").mkdir()
-    others = {"flat_before_1": FLAT - 3, "flat_after_1": FLAT + 3, "darks/run7_0": DARK}
-    for name, frame in (others | {"preview": FLAT[:2]}).items():
+    flats = {"flat_before_1": FLAT - 3, "flat_before_2": FLAT + 3, "flat_after_1": FLAT}
+    for name, frame in (flats | {"darks/run7_0": DARK, "preview": FLAT[:2]}).items():
         tifffile.imwrite(folder / f"{name}.tif", frame)
     (folder / "._run7_0.TIF").write_bytes(b"resource fork")
     np.savetxt(folder / "angles.txt", np.pad(DEGREES, 3, "edge"))
