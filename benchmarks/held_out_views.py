@@ -14,6 +14,7 @@ from rule_scoring import Oracle, error_ratios, print_table
 
 import torchrecon as tr
 from torchrecon import io
+from torchrecon._operators.base import traits
 
 RULES = ("Consensus", "GCV", "NCP")
 
@@ -35,7 +36,7 @@ def score(problem: io.Problem, step: int) -> list[str]:
     whole = tr.Projector(problem.volume, problem.scan)
     oracle = Oracle(lambda x: (whole(x) - problem.b) * held_out)
 
-    A = whole._views(0, step)
+    A = traits(whole).views(slice(0, None, step))
     solver = tr.SIRT(A, stop=None, mask=valid[::step], record=[tr.Consensus(), oracle])
     result = solver.solve(problem.b[None, ::step])
     ratios = error_ratios(result)

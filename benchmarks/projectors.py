@@ -11,6 +11,7 @@ from problems import projector
 
 import torchrecon as tr
 from torchrecon._operators.backends.cpu import compiling, simd, threads
+from torchrecon._operators.base import traits
 
 # (beam, size, views, batches)
 CASES = [
@@ -69,7 +70,7 @@ def main() -> None:
                 continue
             seconds = compare(suite, title, A, batch)
             if beam == "parallel" and suite.device.type == "cpu":
-                entries = A._rows().column_counts(np.ones(np.prod(A.range_shape))).sum()
+                entries = traits(A).rows().column_counts(np.ones(np.prod(A.range_shape))).sum()
                 suite.record(f"{title}: fraction of the peak", 2 * entries / seconds / peak)
     suite.save()
 

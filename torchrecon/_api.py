@@ -1,7 +1,20 @@
 """The public names of the top level. Loading them loads torch."""
 
+from torchrecon._engine.loop.result import History, Interrupted, Result
 from torchrecon._fbp import fbp
 from torchrecon._geometry import ConeBeam, FanBeam, ParallelBeam, VectorBeam, Volume
+from torchrecon._methods import (
+    CAV,
+    CGLS,
+    DROP,
+    MLEM,
+    OSSART,
+    SIRT,
+    Cimmino,
+    Kaczmarz,
+    Landweber,
+    Simultaneous,
+)
 from torchrecon._operators import (
     LinearOperator,
     MatrixOperator,
@@ -22,20 +35,6 @@ from torchrecon._stopping import (
     StoppingRule,
     noise_std_from_counts,
 )
-from torchrecon.solvers import (
-    CAV,
-    CGLS,
-    DROP,
-    OSSART,
-    SIRT,
-    Cimmino,
-    History,
-    Interrupted,
-    Kaczmarz,
-    Landweber,
-    Result,
-    Simultaneous,
-)
 
 __all__ = [
     "CAV",
@@ -43,6 +42,7 @@ __all__ = [
     "DROP",
     "FTNL",
     "GCV",
+    "MLEM",
     "NCP",
     "OSSART",
     "SIRT",

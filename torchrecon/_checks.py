@@ -125,15 +125,6 @@ def fitting_tensor(name: str, value: Any, shape: tuple[int, ...]) -> Tensor:
     return value
 
 
-def ray_mask(value: Any, shape: tuple[int, ...]) -> Tensor:
-    import torch
-
-    mask = fitting_tensor("mask", value, shape)
-    if mask.dtype != torch.bool:
-        raise TypeError(f"mask must be boolean, True on the rays to use, got {mask.dtype}")
-    return mask.clone().expand(shape)
-
-
 def all_finite(name: str, value: Tensor, fix: str) -> None:
     if value.detach().sum().isfinite():  # one pass, and no mask, in the usual case
         return

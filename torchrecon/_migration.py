@@ -1,4 +1,4 @@
-"""Opens the pickles of release 0.1.0, which name private modules and hold private state."""
+"""Opens the pickles of release 0.1.0, which name private modules and hold the state of runs."""
 
 import importlib
 import sys
@@ -6,8 +6,24 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-OLD_PACKAGES = ("geometry", "operators", "stopping")
-_OLD_MODULES = (*OLD_PACKAGES, "io._plan", "io._scan_file", "solvers.fbp")
+OLD_PACKAGES = ("geometry", "operators", "solvers", "stopping")
+_OLD_MODULES = (*OLD_PACKAGES, "io._plan", "io._scan_file", "nn._primal_dual")
+
+# The private classes that still have a successor. Any other held a cache or the state of a run.
+_SUCCESSORS = {
+    "BorrowedSettings": "torchrecon._operators.backends.astra.borrowed:BorrowedSettings",
+    "Given": "torch.nn:Module",
+    "Scan": "torchrecon._geometry:Scan",
+    "_Transpose": "torchrecon._operators.base:_Transpose",
+    "_Update": "torch.nn:ModuleDict",
+}
+
+
+class _Retired:
+    """Takes the state of any object, for the functions below to pick from."""
+
+    def __new__(cls, *_: Any) -> "_Retired":
+        return super().__new__(cls)
 
 
 class _OldModules:
@@ -26,12 +42,34 @@ class _OldModules:
 
 
 def _successor(module: str, name: str) -> Any:
-    if not name.startswith("__"):
-        moved = module.replace("torchrecon.", "torchrecon._")
-        for place in ("torchrecon", "torchrecon.io", moved):
-            if hasattr(found := importlib.import_module(place), name):
-                return getattr(found, name)
+    if name in _SUCCESSORS:
+        place, name = _SUCCESSORS[name].split(":")
+        return getattr(importlib.import_module(place), name)
+    for place in ("torchrecon", "torchrecon.nn", "torchrecon.io"):
+        if name in (package := importlib.import_module(place)).__all__:
+            return getattr(package, name)
+    if name.lstrip("_")[:1].isupper() or (module.endswith(".weights") and not name.startswith("_")):
+        return _Retired
     raise AttributeError(f"module {module!r} has no attribute {name!r}")
 
 
-sys.meta_path.append(_OldModules())
+def solver_state(state: dict[str, Any]) -> dict[str, Any]:
+    caches = ("_system", "_limits", "_back_projectors", "_subsets", "_K")
+    return {name: value for name, value in state.items() if name not in caches}
+
+
+def rule_state(state: dict[str, Any]) -> dict[str, Any]:
+    if "_progress" in state:
+        return state
+    state = dict(state)
+    names = ("_choice", "_fed", "_risk", "_recent", "_is_priced", "_gcv", "_noise", "_periodogram")
+    choice, fed, risk, recent, *_ = [state.pop(name, None) for name in names]
+    notes = {} if recent is None else {"recent": list(recent)}
+    if risk is not None:
+        notes |= {"ks": risk._ks, "points": risk._points, "exact": risk._exact}
+    values = choice and {name: v for name, v in vars(choice).items() if hasattr(v, "shape")}
+    return state | {"_progress": (values, fed, notes)}
+
+
+# First in line, since an upgrade can leave the old folders behind with only their caches.
+sys.meta_path.insert(0, _OldModules())

@@ -1,7 +1,8 @@
 """Which of torch's modes and transforms are on. Its private interfaces are used here alone."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -34,12 +35,21 @@ def is_tracked(tensor: Tensor) -> bool:
     """Whether a derivative may be asked for, by autograd in either mode or by torch.func."""
     if tensor.requires_grad or torch.compiler.is_compiling() or tensor.layout != torch.strided:
         return tensor.requires_grad
-    return _functorch.is_functorch_wrapped_tensor(tensor) or has_tangent(tensor)
+    return is_wrapped(tensor) or has_tangent(tensor)
+
+
+def needs_derivative(tensor: Tensor) -> bool:
+    """Whether the tensor depends on one that is being differentiated, by whichever transform."""
+    while not (tensor.requires_grad or has_tangent(tensor)):
+        if not is_wrapped(tensor):
+            return False
+        tensor = _functorch.get_unwrapped(tensor)
+    return True
 
 
 def is_mapped(tensor: Tensor) -> bool:
     """Whether `vmap` runs over the tensor, beneath whatever other transforms."""
-    while _functorch.is_functorch_wrapped_tensor(tensor):
+    while is_wrapped(tensor):
         if _functorch.is_batchedtensor(tensor):
             return True
         tensor = _functorch.get_unwrapped(tensor)
@@ -53,12 +63,27 @@ def as_constants() -> Iterator[None]:
         yield
 
 
-def plain_like(tensor: Tensor) -> Tensor:
-    """Return a scalar of the tensor's dtype and device, which `vmap` does not run over."""
-    return torch.empty((), dtype=tensor.dtype, device=tensor.device)
+def is_wrapped(tensor: Tensor | None) -> bool:
+    """Whether the tensor belongs to a torch.func transform."""
+    return tensor is not None and _functorch.is_functorch_wrapped_tensor(tensor)
 
 
-def carries_derivatives(*tensors: Tensor | None, learns: bool) -> bool:
+def mapped_first(tensor: Tensor, axis: int | None, info: Any) -> Tensor:
+    """Bring the axis that `vmap` maps over to the front, making one if the tensor has none."""
+    if axis is None:
+        return tensor.expand(info.batch_size, *tensor.shape)
+    return tensor.movedim(axis, 0)
+
+
+def full_precision(like: Tensor) -> AbstractContextManager[Any]:
+    """Turn autocast off: sums over thousands of voxels need more than half precision."""
+    device = "cuda" if like.is_cuda else "cpu"
+    if torch.is_autocast_enabled(device):
+        return torch.autocast(device, enabled=False)
+    return nullcontext()
+
+
+def carries_derivatives(*tensors: Tensor | None, learns: bool = False) -> bool:
     given = [tensor for tensor in tensors if tensor is not None]
     if is_transformed() or any(map(has_tangent, given)):
         return True

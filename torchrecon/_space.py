@@ -1,4 +1,4 @@
-"""Sums over the elements of a sample: the one place where a sharded problem needs to differ."""
+"""Arithmetic on samples: the one place where a sharded problem, or a tangent, needs to differ."""
 
 import math
 from collections.abc import Callable
@@ -10,6 +10,9 @@ from torch import Tensor
 # Pieces of this many elements keep their temporaries in the CPU's cache.
 _PIECE = 2**17
 
+Bound = float | Tensor | None
+Bounds = tuple[Bound, Bound] | None
+Product = Callable[[Tensor, Tensor], Tensor]
 Measure = Callable[[Tensor], Tensor]
 # Fills a shape from the random stream with a given number.
 Sampler = Callable[[tuple[int, ...], int], Tensor]
@@ -43,6 +46,10 @@ class Space:
         """Combine maxima taken over the part of each sample that is held here."""
         return partial
 
+    def any_of(self, flags: list[bool]) -> list[bool]:
+        """Combine flags about the part of each sample that is held here."""
+        return flags
+
     def draw(self, count: int, sample: Sampler) -> Tensor:
         """Return `count` random samples. Each slice of 3D ones is a random stream of its own."""
         if len(self.shape) != 3:
@@ -69,7 +76,7 @@ class Space:
             left = a[..., piece].double()
             right = left if same else b[..., piece].double()
             if weight is not None:
-                left = left * weight.reshape(-1)[piece]
+                left = left * weight.flatten(-axes)[..., piece]
             sums.append(torch.linalg.vecdot(left, right))
         return self.total(sum(sums[1:], sums[0]))
 
@@ -78,16 +85,40 @@ class Space:
 
         That saves converting them, which takes several times longer than the sum.
         """
-        a, b, weight = a.flatten(1), b.flatten(1), weight.reshape(-1)
-        sums = [(a[:, piece] * weight[piece]).mul_(b[:, piece]).sum(1) for piece in pieces(a, 2)]
+        a, b, weight = a.flatten(1), b.flatten(1), weight.flatten(-len(self.shape))
+        sums = [(a[:, i] * weight[..., i]).mul_(b[:, i]).sum(1) for i in pieces(a, 2)]
         return self.total(torch.stack(sums).sum(0, dtype=torch.float64))
 
     def norm(self, a: Tensor, weight: Tensor | None = None) -> Tensor:
         return self.dot(a, a, weight).sqrt()
 
+    def product(self, multiply: Product, a: Tensor, b: Tensor) -> Tensor:
+        """Apply a function that is linear in each of two batches."""
+        return multiply(a, b)
+
+    def times(self, numbers: Tensor, vectors: Tensor) -> Tensor:
+        """Scale each sample by its number."""
+        return self.product(torch.mul, self.spread(numbers, vectors), vectors)
+
+    def power(self, numbers: Tensor, exponent: float) -> Tensor:
+        """Raise one number for each sample to a power. Zero stays zero, with a finite gradient."""
+        return torch.where(numbers == 0, 0, torch.where(numbers == 0, 1, numbers) ** exponent)
+
+    def quotient(self, a: Tensor, b: Tensor) -> Tensor:
+        """Divide one number for each sample by another, giving 0 where that is 0."""
+        return self.product(torch.mul, a, self.power(b, -1))
+
+    def clamp(self, x: Tensor, bounds: Bounds) -> Tensor:
+        low, high = (b.to(x) if isinstance(b, Tensor) else b for b in bounds or (None, None))
+        x = x if low is None else x.clamp(min=low)
+        return x if high is None else x.clamp(max=high)
+
+    def batch_of(self, tensor: Tensor) -> tuple[int, ...]:
+        return tuple(tensor.shape[: tensor.ndim - len(self.shape)])
+
     def spread(self, numbers: Tensor, like: Tensor) -> Tensor:
         """Shape one number for each sample so that it can scale `like`."""
-        return numbers.to(like.dtype).reshape(*numbers.shape, *[1] * len(self.shape))
+        return numbers.to(like).reshape(*numbers.shape, *[1] * len(self.shape))
 
 
 def pieces(tensor: Tensor, scale: int = 1) -> list[slice]:

@@ -20,9 +20,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrecon._checks import float_tensor
+from torchrecon._engine.loop.result import Result
 from torchrecon._operators import LinearOperator, Projector
 from torchrecon._stopping.ncp import Periodogram
-from torchrecon.solvers import Result
 
 __all__ = ["image", "ncp", "report", "rule_curve"]
 

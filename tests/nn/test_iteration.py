@@ -9,6 +9,7 @@ from torch import nn
 
 import torchrecon as tr
 from tests.helpers import Counted, approx, noisy_data, random, relative_error, small_scan
+from torchrecon._operators.base import traits
 from torchrecon.nn import Iteration
 
 A = small_scan(12, 16, columns=12)
@@ -56,7 +57,7 @@ def test_the_trace_is_the_divergence_of_the_fit(start):
         return A(x).flatten()
 
     settings = tr.Hutchinson(probes=3)
-    probes = settings._draw(A._space(data=True), B).flatten(1)
+    probes = settings._draw(traits(A).data, B).flatten(1)
     for b, found in zip(B, traces(plug_and_play, start=start, trace=settings)[-1], strict=True):
         jacobian = torch.func.jacrev(fit)(b).flatten(1)
         assert found == approx((probes @ jacobian @ probes.T).trace() / 3, rel=1e-10)
@@ -100,7 +101,7 @@ def test_a_tuple_carries_more_than_the_image():
 
     solver = Iteration(A, heavy_ball, start=start, stop=None, max_iterations=3)
     solver.trace = tr.Hutchinson()
-    result, w = solver.solve(B), solver.trace._draw(A._space(data=True), B).expand_as(B)
+    result, w = solver.solve(B), solver.trace._draw(traits(A).data, B).expand_as(B)
     assert relative_error(result.x, third(B)) < 1e-12
     assert relative_error(result.history.trace[-1], (w * A(third(w))).sum((1, 2))) < 1e-12
 
@@ -163,7 +164,7 @@ def broken(x, b):
         (lambda: Iteration(A, Noisy())(B), r"call \.eval\(\)"),
         (lambda: Iteration(A, lambda x, b: 9 * x + 1)(B), "diverged"),
         (lambda: Iteration(A, broken)(B), "a fault of the user's"),
-        (lambda: Iteration(A, SIRT.step, trace=tr.Hutchinson(space="image")), "linear in b"),
+        (lambda: Iteration(A, SIRT.step, trace=tr.Hutchinson(space="image"))(B), "linear in b"),
     ],
 )
 def test_bad_input_is_refused_with_the_cause(call, message):

@@ -6,6 +6,7 @@ from torch import nn
 
 import torchrecon as tr
 from tests.helpers import approx, dense, noisy_data, random, relative_error, small_scan
+from torchrecon._operators.base import traits
 from torchrecon.nn import DataConsistency, Unrolled, gcv_loss, upre_loss
 from torchrecon.simulate import shepp_logan
 
@@ -35,7 +36,7 @@ def test_they_are_the_scores_of_the_rules_on_the_scale_of_one_ray(std, trace):
 def test_the_gradient_is_that_of_the_closed_form():
     matrix, weight = dense(A), torch.tensor(3.0, dtype=torch.float64, requires_grad=True)
     used = matrix.sum(1) > 1e-9
-    w, b = tr.Hutchinson()._draw(A._space(data=True), B).flatten()[used], DATA.flatten()[used]
+    w, b = tr.Hutchinson()._draw(traits(A).data, B).flatten()[used], DATA.flatten()[used]
     matrix, m = matrix[used], len(b)
     hat = matrix @ torch.linalg.solve(matrix.T @ matrix + weight * torch.eye(144), matrix.T)
     square, trace = (b - hat @ b).square().sum(), w @ hat @ w

@@ -8,6 +8,7 @@ from torch import nn
 
 import torchrecon as tr
 from tests.helpers import dense, noisy_data, random, relative_error, small_scan
+from torchrecon._operators.base import traits
 from torchrecon.nn import DataConsistency, LearnedPrimalDual, Unrolled
 
 A = small_scan(12, 16)
@@ -153,7 +154,7 @@ def test_the_last_untied_layer_ends_a_solve_without_advice_to_go_on(make):
 
 def test_the_trace_runs_through_the_start_and_every_layer(make):
     network, trace = make(A, start=partial(tr.fbp, A)).double(), tr.Hutchinson()
-    w = trace._draw(A._space(data=True), B) * (A(torch.ones(12, 12)) > 1e-4)
+    w = trace._draw(traits(A).data, B) * (A(torch.ones(12, 12)) > 1e-4)
     b = B.clone().requires_grad_()
     (back,) = torch.autograd.grad((w * A(network(b))).sum(), b)
     found = network.solve(B, stop=None, trace=trace).history.trace[-1]
@@ -211,7 +212,6 @@ def test_subpackages_load_on_first_use():
         (lambda: unrolled(A)(B.mT), "permute"),
         (lambda: unrolled(A)(B, torch.zeros(3, 12, 12)), "x0 has shape"),
         (lambda: unrolled(A).solve(B, max_iterations=3), "more than the 2 layers"),
-        (lambda: unrolled(A).solve(B, mask=True), "when the network is made"),
         (lambda: Unrolled(tr.SIRT(A), nn.BatchNorm2d(1), 2).solve(B), r"call \.eval\(\)"),
         (lambda: LearnedPrimalDual(tr.SIRT(A)), "must be a torchrecon operator"),
         (lambda: LearnedPrimalDual(A, memory=1), "memory must be at least 2"),

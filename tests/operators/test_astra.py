@@ -10,6 +10,7 @@ import torch
 import torchrecon as tr
 from tests.helpers import random, relative_error
 from tests.operators.simulated_gpu import trace_rays
+from torchrecon._operators.base import traits
 
 ANGLES = np.array([0.1, 0.9, 2.0, 2.9, 4.4, 5.5])
 TURN = np.linspace(0, 2 * np.pi, 80, endpoint=False)
@@ -127,7 +128,7 @@ def test_each_backend_says_where_its_adjoint_is_exact(astra):
         (cone, "astra", [False, False, False]),
     ]:
         A = tr.from_astra(*geometry, backend)
-        for operator in (A, A.T, A._views(1, 2)):
+        for operator in (A, A.T, traits(A).views(slice(1, None, 2))):
             assert [operator.adjoint_is_exact(d) for d in ("cpu", "cuda:1", "mps")] == expected
 
 

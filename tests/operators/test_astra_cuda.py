@@ -16,6 +16,7 @@ import torchrecon as tr
 from tests.helpers import random, relative_error
 from tests.operators.test_astra import ANGLES, blob
 from torchrecon._operators.backends.astra import library
+from torchrecon._operators.base import traits
 
 FAR = {"source_origin": 70, "origin_detector": 40}
 PLANE = tr.Volume((26, 22), (0.6, 0.8), center=(1.5, -1))
@@ -120,7 +121,7 @@ def test_astra_works_in_the_tensors_own_memory(gpu, astra, monkeypatch):
 
 def test_a_subset_of_views_keeps_the_backend(gpu, backend):
     A, exact = projectors("fan", backend)
-    x, part = random(26, 22), A._views(1, 2)
+    x, part = random(26, 22), traits(A).views(slice(1, None, 2))
     assert relative_error(part(x), exact(x)[1::2]) < 1e-5
     assert (part.backend, len(gpu.launches)) == (backend, 1)
 

@@ -20,6 +20,7 @@ from torch.utils.data import DataLoader, Dataset
 import torchrecon as tr
 from tests.helpers import random, relative_error
 from torchrecon._operators import autograd
+from torchrecon._operators.base import traits
 
 ANGLES = [0.1, 0.9, 2.4, 4.0, 2.0]
 NEAR = {"source_origin": 12, "origin_detector": 5, "detector_spacing": 1.2}
@@ -83,7 +84,7 @@ OPERATORS = {
     "sparse": lambda: tr.MatrixOperator(scipy.sparse.csr_array(matrix().numpy()), (3, 4), (2, 3)),
     "learned matrix": lambda: tr.MatrixOperator(nn.Parameter(matrix())),
     "numpy": NumpyOperator,
-    "some views": lambda: NumpyOperator()._views(1, 2),
+    "some views": lambda: traits(NumpyOperator()).views(slice(1, None, 2)),
     "parameter": LearnedGain,
 }
 # On the CPU these run with a simulated launch.
@@ -289,7 +290,14 @@ def test_a_compiled_backward_says_so_if_its_operator_is_gone(device):
 def test_opcheck(name, adjoint, device):
     case = Case(name, device)
     operator, given = case.both_ways(2)[adjoint]
-    arguments = (given.requires_grad_(), case.A._handle, list(operator.range_shape), adjoint)
+    arguments = (
+        given.requires_grad_(),
+        case.A._handle,
+        list(operator.range_shape),
+        "",
+        None,
+        adjoint,
+    )
     assert set(torch.library.opcheck(autograd.linear_map, arguments).values()) == {"SUCCESS"}
 
 

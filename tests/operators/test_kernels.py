@@ -20,6 +20,7 @@ from torchrecon._operators.backends.cpu import (
     UprightRays,
     threads,
 )
+from torchrecon._operators.base import traits
 
 KERNELS = {
     "parallel": ParallelSlices,
@@ -124,7 +125,7 @@ def test_a_volume_of_several_bands(kind):
 @pytest.mark.parametrize("kind", KERNELS)
 def test_single_rows_are_those_of_the_matrix(kind):
     A = tr.Projector(*make_geometry(kind, 3))
-    matrix, rows = dense(A).numpy(), A._rows()
+    matrix, rows = dense(A).numpy(), traits(A).rows()
     weights = np.linspace(1, 2, matrix.shape[1])
     used = np.arange(len(matrix)) % 3 > 0
     assert relative_error(rows.squared_norms(weights), matrix**2 @ weights) < 1e-12

@@ -10,6 +10,7 @@ import torch
 import torchrecon as tr
 from tests.helpers import random, relative_error
 from tests.operators.test_astra import ANGLES, TURN, blob
+from torchrecon._operators.base import traits
 
 
 def geometries(ts, name, angles=ANGLES):
@@ -53,7 +54,13 @@ def supersampled(ts, gpu):
 
 def test_copies_and_subsets_keep_the_operators_settings(gpu, supersampled):
     A = tr.from_tomosipo(supersampled)
-    for operator in (A, A.T, A._views(1, 2), copy.deepcopy(A), pickle.loads(pickle.dumps(A))):
+    for operator in (
+        A,
+        A.T,
+        traits(A).views(slice(1, None, 2)),
+        copy.deepcopy(A),
+        pickle.loads(pickle.dumps(A)),
+    ):
         operator(torch.ones(3, *operator.domain_shape))
     settings = {"VoxelSuperSampling": 2, "DetectorSuperSampling": 3}
     found = [(config["options"], shape) for config, shape in gpu.launches]

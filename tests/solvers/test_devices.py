@@ -6,8 +6,9 @@ from torch.overrides import TorchFunctionMode
 
 import torchrecon as tr
 from tests.helpers import noisy_data, relative_error, small_scan, unmatched
+from torchrecon._engine.loop.probes import Probes
 from torchrecon._space import Space
-from torchrecon.solvers.probes import Probes
+from torchrecon._stopping.trace import combine_probes
 
 A = small_scan(16, 30)
 SOLVERS = {
@@ -36,7 +37,7 @@ def test_a_step_stays_on_the_device(method):
 def test_probes_and_scores_stay_on_the_device_and_read_no_value(shape):
     residual = torch.empty(3, *shape, device="meta")  # which raises on any attempt to read it
     probes = Probes.draw(tr.Hutchinson(2, reduce="median"), Space(shape), residual[0])
-    trace = probes.trace(probes.vectors, probes.vectors)
+    trace = combine_probes(probes.settings, probes.total)
     for rule in [*all_rules(0.1), tr.MonotoneError([1, 2, 3])]:
         for _ in range(2):
             done = rule.update(residual, trace, shape=shape, n=256)

@@ -187,8 +187,11 @@ T, ONES = two_by_two()[0], torch.ones(2, 2)
         (lambda: tr.Simultaneous(T, D=-ONES), "D must not be negative"),
         (lambda: tr.OSSART(T, subsets=3), "at most the 2 views"),
         (lambda: tr.CGLS(T, bounds=(0, 1)), "CGLS has no bounds"),
-        (lambda: tr.CGLS(T, stop=tr.MonotoneError(1)), "gradient steps"),
-        (lambda: tr.SIRT(T, bounds=(0, 1), trace=tr.Hutchinson(space="image")), "linear in b"),
+        (lambda: tr.CGLS(T, stop=tr.MonotoneError(1))(ONES), "gradient steps"),
+        (
+            lambda: tr.SIRT(T, bounds=(0, 1), trace=tr.Hutchinson(space="image"))(ONES),
+            "linear in b",
+        ),
         (lambda: tr.SIRT(T, stop=tr.NCP())(ONES), "at least 4 columns"),
         (lambda: tr.SIRT(Signed())(torch.ones(2)), "negative entries"),
         (lambda: tr.Cimmino(Signed())(torch.ones(2)), "single rows"),

@@ -65,7 +65,7 @@ def test_the_score_follows_its_formula():
     scores = norms * np.exp(fees)
     assert 5 < scores.argmin() < 45
     assert (rule.iterations, rule.done) == (scores.argmin(), True)
-    assert rule._current_choice()._least == approx(scores.min())
+    assert rule._progress.choice._least == approx(scores.min())
 
 
 @pytest.mark.parametrize(

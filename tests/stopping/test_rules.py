@@ -122,7 +122,9 @@ def test_a_loop_of_ones_own_stops_where_the_solver_does(make):
     while not rule.update(b - A(x), shape=A.range_shape, mask=HITS).all():
         x = solver.step(x, b)
     assert torch.equal(rule.iterations, expected)
-    assert not any(t.requires_grad for t in vars(rule._choice).values() if torch.is_tensor(t))
+    assert not any(
+        t.requires_grad for t in vars(rule._progress.choice).values() if torch.is_tensor(t)
+    )
     with pytest.raises(ValueError, match=r"call reset\(\)"):
         rule.update(b, k=0, shape=A.range_shape)
 
@@ -154,7 +156,6 @@ class Undefined(tr.StoppingRule):
         (lambda: tr.noise_std_from_counts([-3.0]), "before the logarithm"),
         (lambda: tr.GCV().update(torch.ones(4)), "needs the trace"),
         (lambda: tr.NCP().update(torch.ones(9) / 0), "non-finite"),
-        (lambda: tr.NCP().iterations, "no iterate yet"),
         (lambda: tr.UPRE([1, 2, 3]).update(torch.ones(2, 5, 3), 0, shape=(5, 3)), "one per sample"),
         (lambda: tr.UPRE([1, 2]).update(torch.ones(2, 2), 0, shape=2), "one per sample"),
         (lambda: tr.UPRE([1, 0]).update(torch.ones(2), 0), "zero on some rays"),

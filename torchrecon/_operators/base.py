@@ -1,27 +1,100 @@
-"""The interface that every operator shares."""
+"""The interface that every operator shares, and what else the engine may ask of one."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from contextlib import suppress
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchrecon._checks import batch_shape, shape_tuple
-from torchrecon._modes import is_tracked
-from torchrecon._operators import autograd
+from torchrecon._handles import new_handle
+from torchrecon._modes import (
+    derivatives_are_on,
+    is_traced,
+    is_tracked,
+    is_transformed,
+    is_wrapped,
+    needs_derivative,
+)
+from torchrecon._operators.autograd import LinearMap, evaluate, result_shape
+from torchrecon._operators.backends.cpu.rows import Rows
+from torchrecon._public import public
 from torchrecon._space import Space
 
-if TYPE_CHECKING:
-    from torchrecon._operators.backends.cpu.rows import Rows
+
+class Traits:
+    """All that solvers know of an operator beyond `A(x)` and `A.T(y)`. Get it from `traits(A)`.
+
+    An operator that can say more names a subclass in its `_traits`.
+    """
+
+    def __init__(self, A: Any) -> None:
+        self.A = A
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether nothing can change the map, so that what is derived from it stays valid."""
+        return self.A._immutable
+
+    @property
+    def handle(self) -> Tensor:
+        return self.A._handle
+
+    @property
+    def data(self) -> Space:
+        """How to sum over, and draw from, the data."""
+        return Space(self.A.range_shape)
+
+    @property
+    def images(self) -> Space:
+        return Space(self.A.domain_shape)
+
+    def tensors(self) -> list[Tensor]:
+        """Return those that the map is seen to depend on."""
+        if self.is_fixed:
+            return []
+        held = [value for module in self.A.modules() for value in vars(module).values()]
+        held = [*self.A.parameters(), *self.A.buffers(), *held]
+        return [value for value in held if isinstance(value, Tensor)]
+
+    def holds_learned(self) -> bool:
+        """Whether one of `tensors` can carry a derivative."""
+        if self.is_fixed:
+            return False
+        return bool(list(self.A.parameters())) or any(map(is_tracked, self.tensors()))
+
+    def reads_learned(self) -> bool:
+        """Whether the code, when it last ran, got such a tensor from elsewhere: a closure, say."""
+        if torch.compiler.is_compiling() and not self.is_fixed:
+            return _try_for_learned(self.A)
+        return self.A._read_learned
+
+    def magnitudes(self) -> "LinearOperator":
+        """Return the operator with entries |aᵢⱼ|. That of a CT system is the operator itself."""
+        return self.A
+
+    def rows(self) -> Rows | None:
+        """Return access to single rows of the matrix, if there is any."""
+        return None
+
+    def views(self, views: slice) -> "LinearOperator":
+        """Return the operator for some of the views, or some rows of a matrix."""
+        return _SomeViews(self.A, views)
 
 
+def traits(A: "LinearOperator") -> Traits:
+    return A._traits(A)
+
+
+@public
 class LinearOperator(nn.Module):
     """A linear map A from images to data: `A(x)` applies it, and `A.T(y)` its transpose.
 
     To bring your own, subclass this and define `project` and `backproject`. Each gets a float32
     or float64 tensor with one leading batch axis. They may call any library: the derivative of
-    each is taken to be the other. If the operator holds parameters, or tensors that require
-    grad, autograd follows your code instead.
+    each is taken to be the other. If they use parameters, or tensors that require grad, autograd
+    follows your code instead.
 
     Args:
         domain_shape: The shape of one image.
@@ -29,8 +102,9 @@ class LinearOperator(nn.Module):
         exact_adjoint: False if `backproject` only approximates the transpose of `project`.
     """
 
-    # True where nothing can change the map, so that what solvers derive from it stays valid.
+    _traits: type[Traits] = Traits
     _immutable = False
+    _read_learned = False
 
     def __init__(
         self, domain_shape: Sequence[int], range_shape: Sequence[int], *, exact_adjoint: bool = True
@@ -39,7 +113,7 @@ class LinearOperator(nn.Module):
         self.domain_shape = shape_tuple("domain_shape", domain_shape)
         self.range_shape = shape_tuple("range_shape", range_shape)
         self._exact_adjoint = exact_adjoint
-        self._handle = autograd.register(self)
+        self._handle = new_handle(self)
 
     def project(self, x: Tensor) -> Tensor:
         """Map (batch, *domain_shape) to (batch, *range_shape). Define it; call `A(x)`."""
@@ -62,79 +136,82 @@ class LinearOperator(nn.Module):
         return _Transpose(self)
 
     def _map(self, x: Tensor, adjoint: bool) -> Tensor:
-        given, wanted = self._shapes(adjoint)
+        given = result_shape(self, not adjoint)
         batch = batch_shape("the data" if adjoint else "the image", x, given)
         flat = x.reshape(-1, *given).to(torch.promote_types(x.dtype, torch.float32))
-        if self._is_trainable():
-            result = self._evaluate(flat, adjoint)
-        else:
-            result = autograd.apply(self, flat, adjoint)
-        return result.reshape(*batch, *wanted).to(x.dtype)
+        linear = LinearMap(self, self._handle, self._immutable)
+        result = linear(flat, adjoint) if self._immutable else self._map_any(linear, flat, adjoint)
+        return result.reshape(*batch, *result.shape[1:]).to(x.dtype)
 
-    def _evaluate(self, x: Tensor, adjoint: bool) -> Tensor:
-        expected = (x.shape[0], *self._shapes(adjoint)[1])
-        if x.shape[0] == 0:
-            return x.reshape(expected)
-        with full_precision(x):
-            result = self.backproject(x) if adjoint else self.project(x)
-        if not isinstance(result, Tensor) or result.shape != expected:
-            found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
-            raise ValueError(
-                f"{type(self).__name__}.{'backproject' if adjoint else 'project'} must return "
-                f"a tensor of shape {expected}, batch axis first, but returned {found}"
-            )
-        return result.to(x.dtype)
+    def _map_any(self, linear: LinearMap, x: Tensor, adjoint: bool) -> Tensor:
+        """Let autograd follow the code if that uses a tensor which needs a derivative."""
+        if traits(self).holds_learned():
+            return evaluate(self, x, adjoint)
+        if torch.compiler.is_compiling():
+            is_learned = traits(self).reads_learned()
+            return evaluate(self, x, adjoint) if is_learned else linear(x, adjoint)
+        if not derivatives_are_on() or x.is_meta or is_traced(x):
+            return linear(x, adjoint)
+        if is_transformed():
+            self._read_learned = _gives_learned(self, x.detach(), adjoint)
+            return evaluate(self, x, adjoint) if self._read_learned else linear(x, adjoint)
+        result = evaluate(self, x.detach(), adjoint)
+        if is_tracked(result) != self._read_learned:
+            self._read_learned = is_tracked(result)
+        if not is_tracked(result):
+            return linear.attach(result, x, adjoint)
+        return evaluate(self, x, adjoint) if is_tracked(x) else result
 
-    def _shapes(self, adjoint: bool) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """Return the shapes of one input and of one output."""
-        if adjoint:
-            return self.range_shape, self.domain_shape
-        return self.domain_shape, self.range_shape
-
-    def _tensors(self) -> list[Tensor]:
-        held = [value for module in self.modules() for value in vars(module).values()]
-        return [*self.parameters(), *self.buffers(), *(v for v in held if isinstance(v, Tensor))]
-
-    def _is_trainable(self) -> bool:
-        if self._immutable:
-            return False
-        return bool(list(self.parameters())) or any(map(is_tracked, self._tensors()))
-
-    def _space(self, data: bool) -> Space:
-        """Return how to sum over, and draw from, the data or the images."""
-        return Space(self.range_shape if data else self.domain_shape)
-
-    def _magnitudes(self) -> "LinearOperator":
-        """Return the operator with entries |aᵢⱼ|. That of a CT system is the operator itself."""
-        return self
-
-    def _rows(self) -> "Rows | None":
-        """Return access to single rows of the matrix, if there is any."""
-        return None
-
-    def _views(self, first: int, step: int) -> "LinearOperator":
-        """Return the operator for every `step`-th view, or row of a matrix, from `first` on."""
-        return _SomeViews(self, first, step)
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_handle"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._handle = autograd.register(self)
+        self._handle = new_handle(self)
 
     def extra_repr(self) -> str:
         return f"{self.domain_shape} -> {self.range_shape}"
 
 
-def full_precision(like: Tensor) -> torch.autocast:
-    """Turn autocast off: sums over thousands of voxels need more than half precision."""
-    return torch.autocast("cuda" if like.is_cuda else "cpu", enabled=False)
+def _gives_learned(A: LinearOperator, constant: Tensor, adjoint: bool) -> bool:
+    """Try the code on no sample, which is free, or else on one."""
+    for samples in (0, 1) if is_wrapped(constant) else (1,):
+        with suppress(Exception):  # code that torch cannot follow passes on no derivative
+            code = A.backproject if adjoint else A.project
+            return needs_derivative(code(constant[:samples]))
+    return False
 
 
-def view_index(shape: tuple[int, ...], first: int, step: int) -> tuple[Any, ...]:
-    """Return the index that picks every `step`-th view from data that end in `shape`."""
-    return (..., slice(first, None, step), *([slice(None)] if len(shape) > 1 else []))
+@torch.compiler.assume_constant_result
+def _try_for_learned(A: LinearOperator) -> bool:
+    return _gives_learned(A, torch.ones(1, *A.domain_shape), adjoint=False)
+
+
+def checked_operator(A: Any) -> LinearOperator:
+    if not isinstance(A, LinearOperator):
+        raise TypeError(
+            f"A must be a torchrecon operator, got {type(A).__name__}: "
+            f"use Projector, MatrixOperator or a subclass of LinearOperator"
+        )
+    return A
+
+
+def view_index(shape: tuple[int, ...], views: slice) -> tuple[Any, ...]:
+    """Return the index that picks these views from data that end in `shape`."""
+    return (..., views, *([slice(None)] if len(shape) > 1 else []))
+
+
+class _TransposeTraits(Traits):
+    def reads_learned(self) -> bool:
+        return traits(self.A.operator).reads_learned()
+
+    def magnitudes(self) -> LinearOperator:
+        return traits(self.A.operator).magnitudes().T
 
 
 class _Transpose(LinearOperator):
+    _traits = _TransposeTraits
+
     def __init__(self, operator: LinearOperator) -> None:
         # It needs no handle, and torch.compile could not trace the making of one.
         super(LinearOperator, self).__init__()
@@ -157,30 +234,34 @@ class _Transpose(LinearOperator):
     def _map(self, x: Tensor, adjoint: bool) -> Tensor:
         return self.operator._map(x, not adjoint)
 
-    def _magnitudes(self) -> LinearOperator:
-        return self.operator._magnitudes().T
+    def __reduce__(self) -> tuple[Any, ...]:
+        return getattr, (self.operator, "T")
+
+
+class _SomeViewsTraits(Traits):
+    def magnitudes(self) -> LinearOperator:
+        return _SomeViews(traits(self.A.whole).magnitudes(), self.A.views)
 
 
 class _SomeViews(LinearOperator):
     """Part of an operator that cannot compute less than the whole."""
 
-    def __init__(self, whole: LinearOperator, first: int, step: int) -> None:
-        index = view_index(whole.range_shape, first, step)
+    _traits = _SomeViewsTraits
+
+    def __init__(self, whole: LinearOperator, views: slice) -> None:
+        index = view_index(whole.range_shape, views)
         super().__init__(
             whole.domain_shape, torch.empty(whole.range_shape, device="meta")[index].shape
         )
-        self.whole, self._first_and_step = whole, (first, step)
+        self.whole, self.views = whole, views
 
     def project(self, x: Tensor) -> Tensor:
-        return self.whole(x)[view_index(self.range_shape, *self._first_and_step)]
+        return self.whole(x)[view_index(self.range_shape, self.views)]
 
     def backproject(self, y: Tensor) -> Tensor:
         data = y.new_zeros(len(y), *self.whole.range_shape)
-        data[view_index(self.range_shape, *self._first_and_step)] = y
+        data[view_index(self.range_shape, self.views)] = y
         return self.whole.T(data)
 
     def adjoint_is_exact(self, device: torch.device | str = "cpu") -> bool:
         return self.whole.adjoint_is_exact(device)
-
-    def _magnitudes(self) -> LinearOperator:
-        return _SomeViews(self.whole._magnitudes(), *self._first_and_step)

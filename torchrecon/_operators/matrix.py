@@ -13,9 +13,29 @@ from torch import Tensor, nn
 from torchrecon._checks import all_finite
 from torchrecon._modes import is_tracked
 from torchrecon._operators.backends.cpu.rows import Rows
-from torchrecon._operators.base import LinearOperator
+from torchrecon._operators.base import LinearOperator, Traits
+from torchrecon._public import public
 
 
+class _MatrixTraits(Traits):
+    def holds_learned(self) -> bool:
+        return "matrix" in self.A._parameters or (self.A._is_dense and is_tracked(self.A.matrix))
+
+    def reads_learned(self) -> bool:
+        return False
+
+    def magnitudes(self) -> LinearOperator:
+        return MatrixOperator(self.A.matrix.abs(), self.A.domain_shape, self.A.range_shape)
+
+    def rows(self) -> Rows:
+        entries = self.A.matrix.detach().cpu().double().to_sparse().coalesce()
+        places = tuple(entries.indices().numpy())
+        return Rows.of_matrix(
+            scipy.sparse.csr_array((entries.values().numpy(), places), entries.shape)
+        )
+
+
+@public
 class MatrixOperator(LinearOperator):
     """Multiplication by a dense or sparse matrix.
 
@@ -27,6 +47,7 @@ class MatrixOperator(LinearOperator):
     """
 
     matrix: Tensor
+    _traits = _MatrixTraits
 
     def __init__(
         self,
@@ -70,19 +91,6 @@ class MatrixOperator(LinearOperator):
                 factors = (self.matrix, key, matrix.to_sparse_csr(), matrix.t().to_sparse_csr())
             self._factors = factors
         return factors[3] if adjoint else factors[2]
-
-    def _is_trainable(self) -> bool:
-        return "matrix" in self._parameters or (self._is_dense and is_tracked(self.matrix))
-
-    def _magnitudes(self) -> LinearOperator:
-        return MatrixOperator(self.matrix.abs(), self.domain_shape, self.range_shape)
-
-    def _rows(self) -> Rows:
-        entries = self.matrix.detach().cpu().double().to_sparse().coalesce()
-        places = tuple(entries.indices().numpy())
-        return Rows.of_matrix(
-            scipy.sparse.csr_array((entries.values().numpy(), places), entries.shape)
-        )
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_factors": None}

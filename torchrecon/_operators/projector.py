@@ -19,7 +19,8 @@ from torchrecon._operators.backends.astra.tomosipo import Tomosipo
 from torchrecon._operators.backends.cpu import CpuBackend
 from torchrecon._operators.backends.cpu.grid import GridRays
 from torchrecon._operators.backends.cpu.rows import Rows
-from torchrecon._operators.base import LinearOperator
+from torchrecon._operators.base import LinearOperator, Traits
+from torchrecon._public import public
 
 
 class Backend(Protocol):
@@ -27,6 +28,19 @@ class Backend(Protocol):
         """Return a new tensor like `batch`, which has one leading batch axis."""
 
 
+class _ProjectorTraits(Traits):
+    def rows(self) -> Rows:
+        return Rows.of_rays(GridRays(self.A.volume, self.A.scan.to_vectors()))
+
+    def views(self, views: slice) -> "Projector":
+        part = Projector(
+            self.A.volume, self.A.scan.to_vectors()._select_views(views), self.A.backend
+        )
+        part._borrowed = self.A._borrowed
+        return part
+
+
+@public
 class Projector(LinearOperator):
     """Line integrals through a volume along the rays of a scan, by Joseph's method.
 
@@ -37,6 +51,7 @@ class Projector(LinearOperator):
             "cpu", "astra" and "tomosipo" each take every tensor. See docs/gpu.md.
     """
 
+    _traits = _ProjectorTraits
     _immutable = True
 
     def __init__(self, volume: Volume, scan: Scan, backend: str = "auto") -> None:
@@ -98,18 +113,6 @@ class Projector(LinearOperator):
                 stacklevel=2,
             )
         return CpuBackend(volume, scan)
-
-    def _rows(self) -> Rows:
-        return Rows.of_rays(GridRays(self.volume, self.scan.to_vectors()))
-
-    def _views(self, first: int, step: int) -> "Projector":
-        return self._with_views(slice(first, None, step))
-
-    def _with_views(self, views: slice) -> "Projector":
-        scan = self.scan.to_vectors()._select_views(views)
-        part = Projector(self.volume, scan, self.backend)
-        part._borrowed = self._borrowed
-        return part
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_backends": {}}

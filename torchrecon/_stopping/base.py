@@ -1,17 +1,39 @@
-"""The part that all rules share: turning a sequence of scores into a choice of k."""
+"""What all rules share, and the interface through which a solver runs one."""
 
+import copy
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchrecon._checks import all_finite, batch_shape, ray_mask, shape_tuple, whole_number
+from torchrecon import _migration
+from torchrecon._checks import all_finite, batch_shape, shape_tuple, whole_number
+from torchrecon._masks import combined_mask
+from torchrecon._public import public
 from torchrecon._space import Space
 from torchrecon._stopping.choice import Choice, Minimum, Threshold
 from torchrecon._stopping.iterate import Iterate, Rays
 
 
+@dataclass
+class _Progress:
+    """All that a rule remembers of a run.
+
+    Attributes:
+        fed: The last k and residual that `update` got.
+        notes: A subclass's record of the run, in tensors, numbers and lists.
+        tools: What a subclass has made for the run, and can make again.
+    """
+
+    choice: Choice | None = None
+    fed: tuple[int, Tensor] | None = None
+    notes: dict[str, Any] = field(default_factory=dict)
+    tools: dict[str, Any] = field(default_factory=dict)
+
+
+@public
 class StoppingRule(nn.Module):
     """Chooses the number of iterations for each sample. Subclass it and define `score`.
 
@@ -45,18 +67,19 @@ class StoppingRule(nn.Module):
 
     def reset(self) -> None:
         """Forget the last run. A subclass with state of its own extends this."""
-        self._choice: Choice | None = None
-        self._fed: tuple[int, Tensor] | None = None
+        self._progress = _Progress()
 
     @property
     def iterations(self) -> Tensor:
-        """The k chosen so far for each sample."""
-        return self._current_choice().k
+        """The k chosen so far for each sample, which is 0 before the first iterate."""
+        choice = self._progress.choice
+        return torch.tensor(0) if choice is None else choice.k
 
     @property
     def done(self) -> Tensor:
         """Whether each sample's choice is final."""
-        return self._current_choice().done
+        choice = self._progress.choice
+        return torch.tensor(False) if choice is None else choice.done
 
     def update(
         self,
@@ -75,22 +98,23 @@ class StoppingRule(nn.Module):
             trace: Your estimate of trace(A Aₖ#), if the rule needs one.
             k: The number of updates so far. By default the calls count 0, 1, 2, …
             shape: The shape of one sample's data, if `residual` has batch axes before it.
-            mask: False on rays that miss the volume or are to be left out.
+            mask: False on rays that miss the volume or are to be left out. It broadcasts to
+                `residual`.
             n: The number of pixels or voxels in one image, which `Consensus` needs.
         """
         residual = torch.as_tensor(residual).detach()
         space = Space(tuple(residual.shape) if shape is None else shape_tuple("shape", shape))
         batch = batch_shape("residual", residual, space.shape)
         residual = residual.to(torch.promote_types(residual.dtype, torch.float32), copy=True)
-        used, count = residual.new_ones(()).expand(space.shape), space.size
-        if mask is not None:
-            mask = ray_mask(mask, space.shape)
-            used, count = mask.to(residual), int(mask.sum())
-            residual = residual.masked_fill_(used == 0, 0)
+        n = None if n is None else whole_number("n", n)
+        rays = Rays(space, residual.new_ones(()).expand(space.shape), space.size, n)
+        if (mask := combined_mask(None, mask, space.shape, batch)) is not None:
+            rays = Rays.of(space, mask.to(residual), n)
+            residual = residual.masked_fill_(rays.used == 0, 0)
         if type(residual) is Tensor and residual.is_cpu:  # elsewhere this would stall the device
             all_finite("residual", residual, "the iteration diverged, or the data need a mask")
 
-        last, previous = self._fed or (-1, residual)
+        last, previous = self._progress.fed or (-1, residual)
         k = last + 1 if k is None else whole_number("k", k, least=0)
         if k <= last or previous.shape != residual.shape:
             raise ValueError(
@@ -103,56 +127,110 @@ class StoppingRule(nn.Module):
             raise ValueError(
                 f"{type(self).__name__} needs the trace: pass trace=, or use NCP or Discrepancy"
             )
-        if self._fed is None:
+        if self._progress.fed is None:
             self.reset()  # a solver may have left its choice behind
-        self._fed = (k, residual)
-        rays = Rays(space, used, count, None if n is None else whole_number("n", n))
-        self._observe(Iterate(k, rays, lambda: residual, lambda: previous, _no_image, trace))
+        self._progress.fed = (k, residual)
+        Monitor(self).observe(
+            Iterate(k, rays, lambda: residual, lambda: previous, _no_image, trace)
+        )
         return self.done
 
     def forward(self, residual: Any, trace: Any = None, **options: Any) -> Tensor:
         """The same as `update`."""
         return self.update(residual, trace, **options)
 
-    def _observe(self, iterate: Iterate, active: Tensor | None = None) -> Tensor:
-        """Score an iterate that is later than all before it, for the `active` samples."""
-        assert isinstance(iterate.k, int)
-        score = self._checked_score(iterate)
-        if self._choice is None:
-            self._choice = self._new_choice(score)
-        self._choice.observe(iterate.k, score, active)
-        return score
-
-    def _join(self, rules: dict[str, "StoppingRule"], rays: Rays, b: Tensor) -> None:
+    def _begin(self, others: dict[str, "Monitor"], rays: Rays, b: Tensor) -> None:
         """Prepare for a solver's run on `b`, adding any rules that this one wants beside it."""
 
     def _new_choice(self, like: Tensor) -> Choice:
         return Minimum(like, self.patience) if self.minimises else Threshold(like)
 
-    def _refine(self, look: Callable[[Tensor], Iterate]) -> None:
-        """Search the iterates that were skipped next to the choice."""
-        self._current_choice().refine(lambda k: self._checked_score(look(k)))
+    def _tool(self, name: str, make: Callable[[], Any]) -> Any:
+        tools = self._progress.tools
+        return tools[name] if name in tools else tools.setdefault(name, make())
 
-    @torch.no_grad()
-    def _checked_score(self, iterate: Iterate) -> Tensor:
-        like = iterate.residual_norm
-        score = torch.as_tensor(self.score(iterate), device=like.device).detach()
-        if score.dtype == torch.bool or score.shape not in (like.shape, ()):
-            raise ValueError(
-                f"{type(self).__name__}.score must return one number for each sample, of shape "
-                f"{tuple(like.shape)}, but returned {score.dtype} of shape {tuple(score.shape)}"
-            )
-        return score.double().expand(like.shape)
+    def __getstate__(self) -> dict[str, Any]:
+        """Store the progress as plain values, so that no private name is in a pickle."""
+        choice, fed, notes, _ = vars(self._progress).values()
+        values = None if choice is None else choice.values()
+        return super().__getstate__() | {"_progress": (values, fed, notes)}
 
-    def _current_choice(self) -> Choice:
-        if self._choice is None:
-            raise ValueError(
-                f"{type(self).__name__} has seen no iterate yet: solve, or call update"
-            )
-        return self._choice
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state := _migration.rule_state(state))
+        values, fed, notes = state["_progress"]
+        self._progress = _Progress(None, fed, dict(notes))
+        if values is not None:
+            self._progress.choice = self._new_choice(values["k"].double())
+            vars(self._progress.choice).update(values)
 
     def extra_repr(self) -> str:
         return "" if self.patience is None else f"patience={self.patience}"
+
+
+class Monitor:
+    """A rule at work in one run. This is all that a solver knows of it.
+
+    Args:
+        rule: The rule, which holds the state of the run.
+        original: The user's rule, if `rule` is a copy of it.
+    """
+
+    def __init__(self, rule: StoppingRule, original: StoppingRule | None = None) -> None:
+        self.rule, self._original = rule, original
+        self._settings = {} if original is None else dict(vars(original))
+
+    @property
+    def choice(self) -> Choice:
+        assert self.rule._progress.choice is not None, "no iterate has been observed"
+        return self.rule._progress.choice
+
+    def observe(self, iterate: Iterate, active: Tensor | None = None) -> Tensor:
+        """Score an iterate that is later than all before it, for the `active` samples."""
+        assert isinstance(iterate.k, int)
+        score, progress = self.score(iterate), self.rule._progress
+        progress.choice = progress.choice or self.rule._new_choice(score)
+        progress.choice.observe(iterate.k, score, active)
+        return score
+
+    @torch.no_grad()
+    def score(self, iterate: Iterate) -> Tensor:
+        like = iterate.residual_norm
+        score = torch.as_tensor(self.rule.score(iterate), device=like.device).detach()
+        if score.dtype == torch.bool or score.shape not in (like.shape, ()):
+            raise ValueError(
+                f"{type(self.rule).__name__}.score must return one number for each sample, of "
+                f"shape {tuple(like.shape)}, but returned {score.dtype} of shape "
+                f"{tuple(score.shape)}"
+            )
+        return score.double().expand(like.shape)
+
+    def refine(self, look: Callable[[Tensor], Iterate]) -> None:
+        """Search the iterates that were skipped next to the choice."""
+        self.choice.refine(lambda k: self.score(look(k)))
+
+    def publish(self) -> None:
+        """Let the user's rule show this run: its choice, and whatever a subclass has recorded."""
+        self.rule._progress.tools.clear()
+        for name, value in vars(self.rule).items() if self._original is not None else ():
+            if name not in self._settings or self._settings[name] is not value:
+                vars(self._original)[name] = value
+
+
+def monitors_for(rules: Sequence[StoppingRule], rays: Rays, b: Tensor) -> dict[str, Monitor]:
+    """Name each rule after its class, and a repeated one "NCP 2", "NCP 3" and so on.
+
+    Copies do the work, so that several threads can solve with one solver.
+    """
+    monitors: dict[str, Monitor] = {}
+    classes = [type(rule).__name__ for rule in rules]
+    for place, (name, rule) in enumerate(zip(classes, rules, strict=True)):
+        working, repeat = copy.copy(rule), classes[: place + 1].count(name)
+        working._progress = _Progress()
+        working.reset()
+        monitors[name if repeat == 1 else f"{name} {repeat}"] = Monitor(working, rule)
+    for monitor in list(monitors.values()):
+        monitor.rule._begin(monitors, rays, b)
+    return monitors
 
 
 def _no_image() -> Tensor:

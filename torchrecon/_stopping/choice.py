@@ -39,6 +39,9 @@ class Choice:
     def _observe(self, k: int, score: Tensor, undecided: Tensor) -> None:
         raise NotImplementedError
 
+    def values(self) -> dict[str, Tensor]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+
     def conclude(self) -> None:
         """Take note that no more iterates will come."""
 

@@ -5,10 +5,11 @@ from bisect import bisect_right
 import torch
 from torch import Tensor
 
-from torchrecon._stopping.base import StoppingRule
+from torchrecon._public import public
+from torchrecon._stopping.base import Monitor, StoppingRule
 from torchrecon._stopping.choice import WIDE_FACTOR, Choice, Minimum
-from torchrecon._stopping.iterate import Iterate, Rays
-from torchrecon._stopping.ncp import NCP, has_periodogram
+from torchrecon._stopping.iterate import Iterate, Rays, rays_of
+from torchrecon._stopping.ncp import has_periodogram, ncp_on_some_views
 from torchrecon._stopping.rules import GCV
 from torchrecon._stopping.texture import Texture
 
@@ -29,6 +30,7 @@ _LEAST_FREEDOM = 0.5
 _ROUNDINGS = 100
 
 
+@public
 class Consensus(StoppingRule):
     """Stop on the joint evidence of cross-validation, the residual's texture and the grid.
 
@@ -49,73 +51,58 @@ class Consensus(StoppingRule):
     needs_trace = True
     smooth = True
 
-    def __init__(self, *, patience: int | None = None) -> None:
-        super().__init__(patience=patience)
-        self.reset()
-
-    def reset(self) -> None:
-        super().reset()
-        self._risk: _Risk | None = None
-        self._is_priced: Tensor | None = None
-        self._gcv: list[StoppingRule] = []  # in a list, so that it is no submodule
-
     def score(self, iterate: Iterate) -> Tensor:
-        if self._risk is None:
-            self._risk = _Risk(iterate, self._is_priced)
-        return self._risk(iterate)
+        """The integral is summed over the iterates that come in order.
 
-    def _join(self, rules: dict[str, StoppingRule], rays: Rays, b: Tensor) -> None:
-        self._is_priced = _look_like_projections(rays, b)
-        self._gcv = [rules.setdefault("GCV", GCV(patience=self.patience))]
-        if has_periodogram(shape := rays.space.whole_shape):
-            rules.setdefault("NCP", NCP._on_some_views(shape, self.patience))
-
-    def _new_choice(self, like: Tensor) -> Choice:
-        if not self._gcv:
-            return super()._new_choice(like)
-        return _SecondedMinimum(like, self.patience, *self._gcv)
-
-
-class _Risk:
-    """The score of one run. Its integral is summed over the iterates that come in order.
-
-    An iterate that was skipped is scored from the last one before it, so that a search between
-    two of them sees a continuous curve.
-    """
-
-    def __init__(self, first: Iterate, is_priced: Tensor | None) -> None:
-        self._is_priced, self._texture = is_priced, Texture(first._rays)
-        self._exact = _ROUNDINGS * torch.finfo(first.residual.dtype).eps * first.residual_norm
-        self._ks: list[int] = []
-        self._points: list[Tensor] = []
-
-    def __call__(self, iterate: Iterate) -> Tensor:
+        An iterate that was skipped is scored from the last one before it, so that a search between
+        two of them sees a continuous curve.
+        """
         assert iterate.trace is not None
-        trace, norm = iterate.trace.clamp(min=0), iterate.residual_norm
+        notes, trace, norm = self._progress.notes, iterate.trace.clamp(min=0), iterate.residual_norm
+        if "ks" not in notes:
+            rounding = _ROUNDINGS * torch.finfo(iterate.residual.dtype).eps
+            notes.update(ks=[], points=[], exact=rounding * norm)
+        ks, points = notes["ks"], notes["points"]
         log_freedom = (iterate.m - trace).clamp(min=_LEAST_FREEDOM).log()
         price = self._price(iterate, trace)
         fee = torch.zeros_like(price)
-        if self._ks:
-            old_log_freedom, old_price, old_fee = self._point_before(iterate.k)
+        if ks:
+            old_log_freedom, old_price, old_fee = _point_before(iterate.k, ks, points)
             fee = old_fee + (old_price + price) / 2 * (old_log_freedom - log_freedom)
-        if isinstance(iterate.k, int) and (not self._ks or iterate.k > self._ks[-1]):
-            self._ks.append(iterate.k)
-            self._points.append(torch.stack([log_freedom, price, fee]))
-        return torch.where(norm <= self._exact, 0, norm * fee.exp())
+        if isinstance(iterate.k, int) and (not ks or iterate.k > ks[-1]):
+            ks.append(iterate.k)
+            points.append(torch.stack([log_freedom, price, fee]))
+        return torch.where(norm <= notes["exact"], 0, norm * fee.exp())
 
     def _price(self, iterate: Iterate, trace: Tensor) -> Tensor:
-        correlation, evenness = self._texture(iterate.residual, iterate.residual_norm)
+        texture = self._tool("texture", lambda: Texture(rays_of(iterate)))
+        correlation, evenness = texture(iterate.residual, iterate.residual_norm)
         like_noise = (1 - correlation) ** _WHITENESS_POWER * evenness.clamp(min=_LEAST_EVENNESS)
         unfitted = (1 - trace / iterate.n).clamp(min=_LEAST_UNFITTED_SHARE)
-        price = _FIRST_PRICE * like_noise / unfitted
-        return price if self._is_priced is None else torch.where(self._is_priced, price, 1)
+        price, is_priced = (
+            _FIRST_PRICE * like_noise / unfitted,
+            self._progress.notes.get("is_priced"),
+        )
+        return price if is_priced is None else torch.where(is_priced, price, 1)
 
-    def _point_before(self, k: int | Tensor) -> Tensor:
-        if isinstance(k, int):
-            return self._points[bisect_right(self._ks, k) - 1]
-        place = (k[..., None] >= k.new_tensor(self._ks)).sum(-1) - 1
-        points = torch.stack(self._points)
-        return points.gather(0, place.expand_as(points[:1]))[0]
+    def _begin(self, others: dict[str, Monitor], rays: Rays, b: Tensor) -> None:
+        self._progress.notes["is_priced"] = _look_like_projections(rays, b)
+        gcv = others.setdefault("GCV", Monitor(GCV(patience=self.patience)))
+        self._progress.tools["GCV"] = gcv.rule
+        if has_periodogram(shape := rays.space.whole_shape):
+            others.setdefault("NCP", Monitor(ncp_on_some_views(shape, self.patience)))
+
+    def _new_choice(self, like: Tensor) -> Choice:
+        if "GCV" not in self._progress.tools:
+            return super()._new_choice(like)
+        return _ConfirmedMinimum(like, self.patience, self._progress.tools["GCV"])
+
+
+def _point_before(k: int | Tensor, ks: list[int], points: list[Tensor]) -> Tensor:
+    if isinstance(k, int):
+        return points[bisect_right(ks, k) - 1]
+    place, stacked = (k[..., None] >= k.new_tensor(ks)).sum(-1) - 1, torch.stack(points)
+    return stacked.gather(0, place.expand_as(stacked[:1]))[0]
 
 
 def _look_like_projections(rays: Rays, b: Tensor) -> Tensor:
@@ -125,7 +112,7 @@ def _look_like_projections(rays: Rays, b: Tensor) -> Tensor:
     return correlation > _LEAST_DATA_CORRELATION
 
 
-class _SecondedMinimum(Minimum):
+class _ConfirmedMinimum(Minimum):
     """A minimum that stays open until another rule has stopped too, or has been left far behind."""
 
     def __init__(self, like: Tensor, patience: int | None, second: StoppingRule) -> None:

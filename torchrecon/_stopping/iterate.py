@@ -3,28 +3,45 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
+import torch
 from torch import Tensor
 
+from torchrecon._public import public
 from torchrecon._space import Space
 
 
 @dataclass(frozen=True)
 class Rays:
-    """The data of one sample, and which of them count.
+    """The data of a sample, and which of them count.
 
     Attributes:
-        used: 1 for each ray in use and 0 for the others, in the data's shape, dtype and device.
-        count: The number of rays in use, the paper's m.
+        used: 1 for each ray in use and 0 for the others, in the data's dtype and device. It has
+            the batch's axes only if the samples differ.
+        count: The number of rays in use, the paper's m. If the samples differ, one for each.
         voxels: The number of values in one image, the paper's n, if it is known.
     """
 
     space: Space
     used: Tensor
-    count: int
+    count: int | Tensor
     voxels: int | None = None
 
+    @staticmethod
+    def of(space: Space, used: Tensor, voxels: int | None) -> "Rays":
+        count = space.total(used.flatten(-len(space.shape)).sum(-1, dtype=torch.float64))
+        return Rays(space, used, count if count.ndim else int(count), voxels)
 
+    def check(self) -> None:
+        if len(empty := (torch.as_tensor(self.count, device="cpu") == 0).nonzero()):
+            which = f" in sample {tuple(empty[0].tolist())}" if empty.numel() else ""
+            raise ValueError(
+                f"no ray in use crosses the volume{which}: check the geometry and the mask"
+            )
+
+
+@public
 class Iterate:
     """The state after k updates. Tensors start with the batch's axes, and are computed on demand.
 
@@ -46,8 +63,11 @@ class Iterate:
         self._residual, self._previous_residual, self._x = residual, previous_residual, x
 
     @property
-    def m(self) -> int:
-        """The number of rays in use: those that cross the volume and are not masked."""
+    def m(self) -> Any:
+        """The number of rays that cross the volume and are not masked.
+
+        It is an int, or a tensor with one for each sample if their masks differ.
+        """
         return self._rays.count
 
     @property
@@ -76,3 +96,7 @@ class Iterate:
     def x(self) -> Tensor:
         """The image xₖ. Under fast-forward it costs up to one back projection."""
         return self._x()
+
+
+def rays_of(iterate: Iterate) -> Rays:
+    return iterate._rays

@@ -1,20 +1,21 @@
 """The normalised cumulative periodogram, and the rule built on it."""
 
 import math
-from collections import deque
 
 import torch
 from torch import Tensor
 
 from torchrecon._checks import whole_number
+from torchrecon._public import public
 from torchrecon._space import ratio
 from torchrecon._stopping.base import StoppingRule
-from torchrecon._stopping.iterate import Iterate
+from torchrecon._stopping.iterate import Iterate, rays_of
 
 # The mean over the views is steady once it covers this many rays and views.
 _ENOUGH_RAYS, _ENOUGH_VIEWS = 2**21, 8
 
 
+@public
 class NCP(StoppingRule):
     """Stop where the residual looks most like white noise. It needs no noise level and no trace.
 
@@ -33,25 +34,20 @@ class NCP(StoppingRule):
         super().__init__(patience=patience)
         self.smoothing = whole_number("smoothing", smoothing)
         self.smooth = self.smoothing == 1  # an average needs every iterate in turn
-        self.reset()
-
-    @staticmethod
-    def _on_some_views(shape: tuple[int, ...], patience: int | None) -> "NCP":
-        """Return a rule that reads only an even sample of the views, if the data are large."""
-        rule, views = NCP(patience=patience), shape[-2] if len(shape) > 1 else 1
-        rule._view_step = max(1, min(math.prod(shape) // _ENOUGH_RAYS, views // _ENOUGH_VIEWS))
-        return rule
-
-    def reset(self) -> None:
-        super().reset()
-        self._recent: deque[Tensor] = deque(maxlen=self.smoothing)
-        self._periodogram: Periodogram | None = None
 
     def score(self, iterate: Iterate) -> Tensor:
-        if self._periodogram is None:
-            self._periodogram = Periodogram(iterate._rays.space.whole_shape, iterate.residual)
-        self._recent.append(self._periodogram.ncp_number(iterate, self._view_step))
-        return torch.stack(tuple(self._recent)).mean(0)
+        shape = rays_of(iterate).space.whole_shape
+        periodogram = self._tool("periodogram", lambda: Periodogram(shape, iterate.residual))
+        notes, score = self._progress.notes, periodogram.ncp_number(iterate, self._view_step)
+        notes["recent"] = [*notes.get("recent", ()), score][-self.smoothing :]
+        return torch.stack(notes["recent"]).mean(0)
+
+
+def ncp_on_some_views(shape: tuple[int, ...], patience: int | None) -> NCP:
+    """Return a rule that reads only an even sample of the views, if the data are large."""
+    rule, views = NCP(patience=patience), shape[-2] if len(shape) > 1 else 1
+    rule._view_step = max(1, min(math.prod(shape) // _ENOUGH_RAYS, views // _ENOUGH_VIEWS))
+    return rule
 
 
 def has_periodogram(shape: tuple[int, ...]) -> bool:
@@ -96,7 +92,7 @@ class Periodogram:
         return sums.mul_(ratio(1, total)), varies[..., 0]
 
     def ncp_number(self, iterate: Iterate, view_step: int = 1) -> Tensor:
-        space, norm = iterate._rays.space, iterate.residual_norm
+        space, norm = rays_of(iterate).space, iterate.residual_norm
         residual = iterate.residual.reshape(-1, *space.shape)
         scale = space.spread(ratio(1, norm).flatten(), residual)  # keeps the squares in range
 

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from torchrecon._checks import broadcasts_to
+from torchrecon._public import public
 from torchrecon._space import ratio
-from torchrecon._stopping.iterate import Iterate
+from torchrecon._stopping.iterate import Iterate, rays_of
 
 
+@public
 def noise_std_from_counts(counts: Any, flat: Any = None) -> Tensor:
     """Return the standard deviation of each line integral b = −log(counts / flat).
 
@@ -61,7 +63,7 @@ class Noise:
     """
 
     def __init__(self, std: Tensor, iterate: Iterate) -> None:
-        residual, rays = iterate.residual, iterate._rays
+        residual, rays = iterate.residual, rays_of(iterate)
         self._space, self._scale = rays.space, None
         batch, std = iterate.residual_norm.shape, std.to(residual.device)
         per_sample = std.shape in ((), (1,), batch)

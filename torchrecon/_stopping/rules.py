@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrecon._checks import positive_number
+from torchrecon._public import public
 from torchrecon._space import ratio
 from torchrecon._stopping.base import StoppingRule
 from torchrecon._stopping.iterate import Iterate
@@ -20,16 +21,9 @@ class _KnownNoise(StoppingRule):
     def __init__(self, noise_std: Any, patience: int | None = None) -> None:
         super().__init__(patience=patience)
         self.noise_std = checked_noise_std(noise_std)
-        self._noise: Noise | None = None
-
-    def reset(self) -> None:
-        super().reset()
-        self._noise = None
 
     def _noise_of(self, iterate: Iterate) -> Noise:
-        if self._noise is None:
-            self._noise = Noise(checked_noise_std(self.noise_std), iterate)
-        return self._noise
+        return self._tool("noise", lambda: Noise(checked_noise_std(self.noise_std), iterate))
 
 
 class _NoiseThreshold(_KnownNoise):
@@ -40,6 +34,7 @@ class _NoiseThreshold(_KnownNoise):
         self.tau = positive_number("tau", tau)
 
 
+@public
 class Discrepancy(_NoiseThreshold):
     """Stop at the first k with ‖r‖ ≤ τ η √m.
 
@@ -51,9 +46,10 @@ class Discrepancy(_NoiseThreshold):
 
     def score(self, iterate: Iterate) -> Tensor:
         noise = self._noise_of(iterate)
-        return noise.norm(iterate) - self.tau * noise.level * math.sqrt(iterate.m)
+        return noise.norm(iterate) - self.tau * noise.level * iterate.m**0.5
 
 
+@public
 class FTNL(_NoiseThreshold):
     """Fit to the noise level: stop at the first k with ‖r‖ ≤ τ η √(m − t).
 
@@ -67,6 +63,7 @@ class FTNL(_NoiseThreshold):
         return noise.norm(iterate) - self.tau * noise.level * _freedom(iterate).sqrt()
 
 
+@public
 class MonotoneError(_NoiseThreshold):
     """Stop at the first k with rₖ₋₁·(rₖ₋₁ + rₖ) / (2 ‖rₖ₋₁‖) ≤ τ η √m.
 
@@ -78,9 +75,10 @@ class MonotoneError(_NoiseThreshold):
         noise, before = self._noise_of(iterate), iterate.previous_residual
         square = noise.dot(before, before)
         fit = ratio(square + noise.dot(before, iterate.residual), 2 * square.sqrt())
-        return fit - self.tau * noise.level * math.sqrt(iterate.m)
+        return fit - self.tau * noise.level * iterate.m**0.5
 
 
+@public
 class UPRE(_KnownNoise):
     """Minimise the unbiased predictive risk estimate ‖r‖² + 2 η² t − η² m.
 
@@ -100,6 +98,7 @@ class UPRE(_KnownNoise):
         return noise.norm(iterate) ** 2 + noise.level**2 * (2 * iterate.trace - iterate.m)
 
 
+@public
 class GCV(StoppingRule):
     """Minimise the generalised cross-validation risk ‖r‖² / (m − t)². It needs no noise level."""
 

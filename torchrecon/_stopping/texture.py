@@ -14,7 +14,7 @@ class Texture:
 
     def __init__(self, rays: Rays) -> None:
         self._space, self._count = rays.space, rays.count
-        self._pairs, _ = self._sums(rays.used, rays.used.new_ones(()))
+        self._pairs, _ = self._sums(rays.used, rays.used.new_ones(rays.space.batch_of(rays.used)))
 
     def __call__(self, data: Tensor, norm: Tensor) -> tuple[Tensor, Tensor]:
         """Return each sample's correlation and evenness: 0 and 1 for Gaussian white noise.
@@ -24,7 +24,7 @@ class Texture:
         """
         products, magnitudes = self._sums(data, ratio(1, norm))
         correlation = (products * ratio(self._count, self._pairs)).clamp(-1, 1)
-        return correlation, magnitudes / math.sqrt(2 / math.pi * self._count)
+        return correlation, magnitudes / (2 / math.pi * self._count) ** 0.5
 
     def _sums(self, data: Tensor, scale: Tensor) -> Tensor:
         data = data.reshape(-1, *self._space.shape)

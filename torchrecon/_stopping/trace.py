@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from torchrecon._checks import one_of, whole_number
+from torchrecon._public import public
 from torchrecon._space import Space
 
 # Keeps the streams of nearby seeds apart.
 _STREAM_DISTANCE = 0x9E3779B1
 
 
+@public
 @dataclass(frozen=True)
 class Hutchinson:
     """Estimates the trace by running the iteration on random probes beside the data.
@@ -51,8 +53,19 @@ class Hutchinson:
 
         return space.draw(self.probes, sample).to(like)
 
-    def _combine(self, estimates: Tensor) -> Tensor:
-        """Reduce over the first axis, which runs over the probes."""
-        if self.reduce == "mean":
-            return estimates.mean(0)
-        return estimates.sort(0).values[(self.probes - 1) // 2 : self.probes // 2 + 1].mean(0)
+
+def draw_probes(settings: Hutchinson, space: Space, like: Tensor) -> Tensor:
+    return settings._draw(space, like)
+
+
+def combine_probes(settings: Hutchinson, estimates: Tensor) -> Tensor:
+    """Reduce over the first axis, which runs over the probes."""
+    if settings.reduce == "mean":
+        return estimates.mean(0)
+    count = settings.probes
+    return estimates.sort(0).values[(count - 1) // 2 : count // 2 + 1].mean(0)
+
+
+def white_noise(space: Space, like: Tensor) -> Tensor:
+    """Return one Gaussian sample, the same at each call."""
+    return draw_probes(Hutchinson(distribution="gaussian"), space, like)[0]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 import torchrecon as tr
+from torchrecon._operators.base import traits
 from torchrecon.cli._budget import working_memory
 from torchrecon.cli._settings import BLIND_RULES, DEFAULT_RULE, METHODS, NOISE_RULES, Settings
 from torchrecon.distributed import ShardedProjector
@@ -75,7 +76,7 @@ def _solver(A: tr.LinearOperator, mask: Tensor | None, settings: Settings) -> An
     if settings.method in _ROW_NORM_METHODS:
         # A ray that clips a corner has a tiny norm, and dividing by it blows up its noise.
         lengths = A(torch.ones(A.domain_shape, device=settings.device)).cpu()
-        long = lengths > A._space(data=True).largest(lengths.max()) / max(A.domain_shape[-2:])
+        long = lengths > traits(A).data.largest(lengths.max()) / max(A.domain_shape[-2:])
         mask = long if mask is None else mask & long
     options: dict[str, Any] = {"mask": mask, "progress": settings.progress}
     if settings.max_iterations is not None:
@@ -84,7 +85,7 @@ def _solver(A: tr.LinearOperator, mask: Tensor | None, settings: Settings) -> An
         options["stop"] = _rule(settings.stop, settings.noise_std)
     if settings.method != "cgls":
         spare = settings.memory - working_memory(settings.method, A.domain_shape, A.range_shape)
-        least = -A._space(data=True).largest(torch.tensor(-spare))  # ranks must restart together
+        least = -traits(A).data.largest(torch.tensor(-spare))  # ranks must restart together
         options["memory_budget"] = max(int(least), 1)
         options["bounds"] = (0, None) if settings.nonnegative else None
     solver = getattr(tr, METHODS[settings.method])(A, **options)

@@ -1,6 +1,6 @@
 """A projector of which each rank computes a share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -14,11 +14,36 @@ from torchrecon._operators.backends.cpu.grid import GridRays
 from torchrecon._operators.backends.cpu.layout import Array
 from torchrecon._operators.backends.cpu.parallel import ParallelSlices
 from torchrecon._operators.backends.cpu.rows import Rows
+from torchrecon._operators.base import Traits, traits
+from torchrecon._public import public
 from torchrecon._space import Space
 from torchrecon.distributed._space import SLICES, VIEWS, ShardedSpace
 from torchrecon.distributed._team import Team
 
 
+class _ShardedTraits(Traits):
+    @property
+    def data(self) -> Space:
+        A = self.A
+        return ShardedSpace(A.range_shape, A._team, A._axis, A._whole.range_shape[A._axis])
+
+    @property
+    def images(self) -> Space:
+        A = self.A
+        return replace(self.data, shape=A.domain_shape) if A.shards_slices else super().images
+
+    def rows(self) -> Rows | None:
+        rows = traits(self.A._local).rows()
+        return rows if self.A.shards_slices else _SomeRows(**vars(rows), team=self.A._team)
+
+    def views(self, views: slice) -> LinearOperator:
+        if not self.A.shards_slices:
+            raise _takes_views_in_turn("A method with subsets")
+        part: Any = traits(self.A._whole).views(views)
+        return ShardedProjector(part.volume, part.scan, part.backend, group=self.A._team.group)
+
+
+@public
 class ShardedProjector(LinearOperator):
     """This rank's share of a `Projector`. A solver on it takes and returns shares.
 
@@ -36,6 +61,7 @@ class ShardedProjector(LinearOperator):
         image_index: Does the same for the whole image.
     """
 
+    _traits = _ShardedTraits
     _immutable = True
 
     def __init__(
@@ -59,7 +85,7 @@ class ShardedProjector(LinearOperator):
             raise ValueError(f"{team.size} ranks cannot share {length} views: use fewer ranks")
         own = team.shares(length)[team.rank]
         cut = slice(own.start, own.stop)
-        local = _slices(whole, len(own)) if axis == SLICES else whole._with_views(cut)
+        local: Any = _slices(whole, len(own)) if axis == SLICES else traits(whole).views(cut)
         super().__init__(local.domain_shape, local.range_shape)
         self._whole, self._local, self._team, self._axis = whole, local, team, axis
         self.shards_slices = axis == SLICES
@@ -84,22 +110,6 @@ class ShardedProjector(LinearOperator):
 
     def adjoint_is_exact(self, device: torch.device | str = "cpu") -> bool:
         return self._local.adjoint_is_exact(device)
-
-    def _space(self, data: bool) -> Space:
-        if not (data or self.shards_slices):
-            return super()._space(data)
-        shape = self.range_shape if data else self.domain_shape
-        return ShardedSpace(shape, self._team, self._axis, self._whole.range_shape[self._axis])
-
-    def _rows(self) -> Rows:
-        rows = self._local._rows()
-        return rows if self.shards_slices else _SomeRows(**vars(rows), team=self._team)
-
-    def _views(self, first: int, step: int) -> LinearOperator:
-        if not self.shards_slices:
-            raise _takes_views_in_turn("OSSART")
-        part = self._whole._views(first, step)
-        return ShardedProjector(part.volume, part.scan, part.backend, group=self._team.group)
 
 
 def _slices(whole: Projector, count: int) -> Projector:

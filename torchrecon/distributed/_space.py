@@ -37,6 +37,9 @@ class ShardedSpace(Space):
     def largest(self, partial: Tensor) -> Tensor:
         return self.team.reduce(partial, largest=True)
 
+    def any_of(self, flags: list[bool]) -> list[bool]:
+        return flags and self.largest(torch.tensor(flags, dtype=torch.int32)).bool().tolist()
+
     def draw(self, count: int, sample: Sampler) -> Tensor:
         """Return this rank's part of the very samples that a single process would draw."""
         own, plane = self.own, (count, *self.whole_shape[-2:])

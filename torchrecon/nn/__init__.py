@@ -2,8 +2,8 @@
 
 from torchrecon.nn._consistency import DataConsistency
 from torchrecon.nn._iteration import Iteration
+from torchrecon.nn._learned_primal_dual import LearnedPrimalDual
 from torchrecon.nn._losses import gcv_loss, upre_loss
-from torchrecon.nn._primal_dual import LearnedPrimalDual
 from torchrecon.nn._unrolled import Unrolled
 
 __all__ = [

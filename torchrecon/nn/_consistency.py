@@ -5,20 +5,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrecon._checks import (
-    batch_shape,
-    broadcasts_to,
-    positive_number,
-    ray_mask,
-    whole_number,
-)
-from torchrecon._operators import LinearOperator
-from torchrecon.nn._checkpoints import Versioned
+from torchrecon._checks import broadcasts_to, positive_number, whole_number
+from torchrecon._engine.inputs import common_batch
+from torchrecon._masks import combined_mask, masked, own_mask
+from torchrecon._operators.base import LinearOperator, checked_operator, traits
+from torchrecon._public import public
+from torchrecon.nn._layer import Layer
 from torchrecon.nn._resolvent import resolvent
-from torchrecon.solvers.base import checked_operator
 
 
-class DataConsistency(Versioned):
+@public
+class DataConsistency(Layer):
     """Returns the x that minimises ‖A x − b‖² + λ ‖x − z‖².
 
     The gradients in b, z and λ are implicit: they take one more solve, and no stored iterates.
@@ -32,8 +29,6 @@ class DataConsistency(Versioned):
         max_iterations: The most steps in a solve. Reaching it gives a warning.
     """
 
-    mask: Tensor | None
-
     def __init__(
         self,
         A: LinearOperator,
@@ -46,36 +41,40 @@ class DataConsistency(Versioned):
         super().__init__()
         self.A = checked_operator(A)
         self.weight = weight if isinstance(weight, Tensor) else positive_number("weight", weight)
-        mask = None if mask is None else ray_mask(mask, A.range_shape)
-        self.register_buffer("mask", mask, persistent=False)
+        self.register_buffer("mask", own_mask(mask, A.range_shape), persistent=False)
         self.tolerance = None if tolerance is None else positive_number("tolerance", tolerance)
         self.max_iterations = whole_number("max_iterations", max_iterations)
 
-    def forward(self, z: Tensor, b: Tensor, weight: float | Tensor | None = None) -> Tensor:
-        """A `weight` given here replaces the layer's, and may hold one λ for each sample."""
-        A, shape = self.A, self.A.domain_shape
-        if torch.is_grad_enabled() and any(p.requires_grad for p in A.parameters()):
+    def forward(
+        self, z: Tensor, b: Tensor, weight: float | Tensor | None = None, *, mask: Any = None
+    ) -> Tensor:
+        """A `weight` given here replaces the layer's, and may hold one λ for each sample.
+
+        `mask` leaves out more rays than the layer's own, and broadcasts to `b`.
+        """
+        A, shape, batch = self.A, self.A.domain_shape, common_batch(self.A, "z", z, b)
+        dtype = torch.promote_types(z.dtype, torch.float32)
+        weight = self.weight if weight is None else weight
+        weights = torch.as_tensor(weight, dtype=dtype, device=z.device)
+        weights = weights.reshape(()) if weights.numel() == 1 else weights
+        if not broadcasts_to(weights.shape, batch):
+            raise ValueError(
+                f"the batch axes of z and b are {batch}, and weight has {tuple(weights.shape)}: "
+                f"give one of each for each sample, or one for all"
+            )
+
+        start, mask = z.to(dtype), combined_mask(self.mask, mask, A.range_shape, batch)
+        gradient = A.T(masked(b.to(dtype) - A(start), mask)).reshape(-1, *shape)
+        is_learned = any(t.requires_grad for t in traits(A).tensors()) or traits(A).reads_learned()
+        if is_learned and torch.is_grad_enabled():
             raise ValueError(
                 "DataConsistency has no gradient for the operator's parameters: freeze them with "
                 "A.requires_grad_(False), or use Unrolled"
             )
-        dtype = torch.promote_types(z.dtype if isinstance(z, Tensor) else b.dtype, torch.float32)
-        batches = batch_shape("z", z, shape), batch_shape("b", b, A.range_shape)
-        batch = batches[1] if broadcasts_to(*batches) else batches[0]
-        weight = self.weight if weight is None else weight
-        weights = torch.as_tensor(weight, dtype=dtype, device=z.device)
-        weights = weights.reshape(()) if weights.numel() == 1 else weights
-        if not (broadcasts_to(batches[1], batch) and broadcasts_to(weights.shape, batch)):
-            raise ValueError(
-                f"the batch axes of z, b and weight are {batches[0]}, {batches[1]} and "
-                f"{tuple(weights.shape)}: give one of each for each sample, or one for all"
-            )
-
-        start = z.to(dtype)
-        mask = None if self.mask is None else self.mask.to(z.device)
-        residual = b.to(dtype) - A(start)
-        gradient = A.T(residual if mask is None else torch.where(mask, residual, 0))
+        if mask is not None:
+            mask = mask.to(z.device, copy=True).expand(*batch, *A.range_shape)
+            mask = mask.reshape(-1, *A.range_shape)
         tolerance = self.tolerance or 10 * torch.finfo(dtype).eps
-        gradient, weights = gradient.reshape(-1, *shape), weights.expand(batch).reshape(-1)
-        step = resolvent(gradient, weights, A, mask, tolerance, self.max_iterations)
+        weights = weights.expand(batch).reshape(-1)
+        step = resolvent(gradient, weights, mask, A, tolerance, self.max_iterations)
         return (start + step.reshape(*batch, *shape)).to(z.dtype)

@@ -1,153 +1,91 @@
 """Lets any rule stop any iteration."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
-from itertools import count
+import inspect
+from collections.abc import Callable
 from typing import Any, Unpack
 
-import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.dropout import _DropoutNd
 
-from torchrecon._modes import carries_derivatives
+from torchrecon._engine.loop.result import Result
+from torchrecon._engine.method import Method
+from torchrecon._engine.solver import Options, Solver
 from torchrecon._operators import LinearOperator
-from torchrecon._stopping import Hutchinson
-from torchrecon.nn._tangent import nudge_size, respond
-from torchrecon.solvers.base import Options, Solver
-from torchrecon.solvers.probes import Probes
-from torchrecon.solvers.run import PlainRun, Problem, Run, unflatten
-
-State = Tensor | tuple[Tensor, ...]
+from torchrecon._public import public
+from torchrecon._warn import warn
+from torchrecon.nn._steps import Carried, UserSteps, image_of
 
 
-@dataclass(frozen=True)
-class _WholeProblem(Problem):
-    """`given` is b as the step gets it: in the batch's shape, with the rays that miss kept."""
-
-    given: Tensor
-
-
+@public
 class Iteration(Solver):
     """Repeats a step of your own until a rule stops it. docs/solvers.md lists its keywords.
 
-    The trace is the divergence of b → A xₖ, from a tangent run through `start` and `step`.
+    The trace is the divergence of b → A xₖ, from twins with slightly different data.
 
     Args:
         step: A function or a module from (x, b) to the next x, with b's batch axes. It must treat
-            the samples separately, and give the same result for the same input.
+            the samples separately. If it has a `mask` keyword, it gets the mask.
         start: A function from b to the first x, which is zero by default. If it returns a tuple
             of tensors, image first, then `step` takes and returns such tuples. An `x0` replaces
             the image, and counts as independent of b.
     """
 
-    # What a step of the user's spends cannot be seen: it counts as two, and the residual as one.
-    _step_cost = 3
-
     def __init__(
         self,
         A: LinearOperator,
-        step: Callable[[Any, Tensor], State],
+        step: Callable[..., Carried],
         *,
-        start: Callable[[Tensor], State] | None = None,
+        start: Callable[[Tensor], Carried] | None = None,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(A, **options)
         if not callable(step):
             raise TypeError(f"step must be a function of (x, b), got {type(step).__name__}")
         self.step, self.start = step, checked_start(start)
-        self._build()
 
-    def _begin(self, b: Tensor, x0: Tensor | None) -> State:
-        state = first_state(self.A, self.start, b)
-        if x0 is None:
-            return state
-        return x0 if isinstance(state, Tensor) else (x0, *state[1:])
+    def _method(self) -> Method:
+        check_evaluation_mode(self)
+        A, start, step, takes_mask = self.A, self.start, self.step, _takes_mask(self.step)
 
-    def _advance(self, k: int, state: State, b: Tensor) -> State:
-        return checked_state("step", self.step(state, b), image_of(state).shape)
+        def begin(b: Tensor, x0: Tensor | None, mask: Tensor | None) -> Carried:
+            carried = first_state(A, start, b)
+            if x0 is None:
+                return carried
+            return x0 if isinstance(carried, Tensor) else (x0, *carried[1:])
 
-    def _problem(self, b: Tensor, x0: Tensor | None) -> Problem:
-        return _WholeProblem(**vars(super()._problem(b, x0)), given=self._masked(b))
+        def advance(k: int, carried: Carried, b: Tensor, mask: Tensor | None) -> Carried:
+            keywords = {"mask": mask} if takes_mask and mask is not None else {}
+            return checked_state("step", step(carried, b, **keywords), image_of(carried).shape)
 
-    def _prepare(self, like: Tensor) -> None:
-        super()._prepare(like)
-        for name, module in self.named_modules():
-            if module.training and isinstance(module, _BatchNorm | _DropoutNd):
-                raise ValueError(
-                    f"{name} is a {type(module).__name__} in training mode, so an iterate would "
-                    f"depend on chance or on the other samples: call .eval() first"
-                )
+        return UserSteps(begin, advance, costs=(int(start is not None), 2))
 
-    def _start(self, problem: Problem, limit: int, estimator: Hutchinson | None) -> Run:
-        start_cost = int(self.start is not None)
-        if estimator is None:
-            iterates = self._iterates(problem, len(problem.b))
-            return PlainRun(problem, iterates, (start_cost + 1, self._step_cost), None)
-        probes = Probes.draw(estimator, problem.rays.space, problem.rays.used)
-        # Each probe takes the step for a value and for a tangent. The residual is taken once.
-        start, step = (
-            2 * estimator.probes * cost + 1 + estimator.probes
-            for cost in (start_cost, self._step_cost - 1)
-        )
-        iterates = self._with_tangents(problem, probes.vectors)
-        return PlainRun(problem, iterates, (start, step), probes.trace)
-
-    def _iterates(self, problem: Problem, samples: int) -> Iterator[tuple[Tensor, Tensor]]:
-        b, x0 = _inputs(problem)
-        state = self._begin(b, x0)
-        for k in count():
-            x = image_of(state).reshape(-1, *self.A.domain_shape).to(b, copy=True)
-            yield x, problem.b - problem.rays.used * self.A(x)
-            state = self._advance(k, state, b)
-
-    def _with_tangents(self, problem: Problem, probes: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield what `_iterates` does, followed by its derivative along each probe."""
-        b, x0 = _inputs(problem)
-        size = nudge_size(b, problem.rays)
-        scale = self.A._space(data=False).spread(size.reshape(problem.batch), b)
-        nudges = [size * probe for probe in probes]
-        data = torch.cat([problem.b, probes.repeat_interleave(len(problem.b), 0)])
-        runs = [respond(partial(self._begin, x0=x0), (b,), (nudge,)) for nudge in nudges]
-        for k in count():
-            images = [image_of(runs[0][0]), *(image_of(change) / scale for _, change in runs)]
-            x = torch.stack(images).reshape(-1, *self.A.domain_shape).to(b)
-            yield x, data - problem.rays.used * self.A(x)
-            runs = [
-                respond(partial(self._advance, k), (state, b), (change, nudge))
-                for (state, change), nudge in zip(runs, nudges, strict=True)
-            ]
-
-    def _learns(self) -> bool:
-        return True  # a function may hold parameters out of sight
-
-    def _with_derivatives(
-        self, x: Tensor, k: Tensor, last: int, problem: Problem
-    ) -> tuple[Tensor, int]:
-        b, x0 = _inputs(problem)
-        spent = int(self.start is not None)
-        if not carries_derivatives(b, x0, *self.parameters(), learns=False):
-            trial = self._advance(0, self._begin(b, x0), b)
-            spent += self._step_cost - 1
-            if not carries_derivatives(*_as_tuple(trial), learns=False):
-                return x, spent
-            spent += self.start is not None
-        x, again = super()._with_derivatives(x, k, last, problem)
-        return x, spent + again + (x0 is None)
+    def _solve(self, b: Tensor, x0: Tensor | None, mask: Any) -> Result:
+        if mask is not None and not _takes_mask(self.step):
+            warn(
+                "step has no mask keyword, so it gets zeros on the masked rays and may take them "
+                "for data: define it as step(x, b, mask=None), and pass the mask on"
+            )
+        return super()._solve(b, x0, mask)
 
 
-def _inputs(problem: Problem) -> tuple[Tensor, Tensor | None]:
-    assert isinstance(problem, _WholeProblem)
-    return problem.given, None if problem.x0 is None else unflatten(problem.x0, problem.batch)
+def _takes_mask(step: Callable[..., Any]) -> bool:
+    try:
+        function = step.forward if isinstance(step, nn.Module) else step
+        found = inspect.signature(function).parameters.get("mask")
+    except ValueError:  # some built-in functions have no signature
+        return False
+    # A mask that is already bound, as by functools.partial, is the user's choice.
+    return found is not None and (found.default is None or found.default is found.empty)
 
 
-def _as_tuple(state: State) -> tuple[Tensor, ...]:
-    return state if isinstance(state, tuple) else (state,)
-
-
-def image_of(state: State) -> Tensor:
-    return _as_tuple(state)[0]
+def check_evaluation_mode(model: nn.Module) -> None:
+    for name, module in model.named_modules():
+        if module.training and isinstance(module, _BatchNorm | _DropoutNd):
+            raise ValueError(
+                f"{name} is a {type(module).__name__} in training mode, so an iterate would "
+                f"depend on chance or on the other samples: call .eval() first"
+            )
 
 
 def checked_start(start: Any) -> Any:
@@ -159,12 +97,12 @@ def checked_start(start: Any) -> Any:
     return start
 
 
-def first_state(A: LinearOperator, start: Callable[[Tensor], State] | None, b: Tensor) -> State:
+def first_state(A: LinearOperator, start: Callable[[Tensor], Carried] | None, b: Tensor) -> Carried:
     shape = (*b.shape[: -len(A.range_shape)], *A.domain_shape)
     return b.new_zeros(shape) if start is None else checked_state("start", start(b), shape)
 
 
-def checked_state(source: str, state: Any, shape: tuple[int, ...]) -> State:
+def checked_state(source: str, state: Any, shape: tuple[int, ...]) -> Carried:
     image = state[0] if isinstance(state, tuple) and state else state
     if not isinstance(image, Tensor) or image.shape != shape:
         found = tuple(image.shape) if isinstance(image, Tensor) else type(image).__name__

@@ -7,20 +7,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrecon._checks import all_finite, batch_shape, ray_mask
-from torchrecon._operators import LinearOperator
+from torchrecon._checks import all_finite
+from torchrecon._engine.cache import Cache
+from torchrecon._engine.inputs import working_data
+from torchrecon._engine.method import NUDGE
+from torchrecon._engine.system import System
+from torchrecon._masks import combined_mask
+from torchrecon._operators.base import LinearOperator, checked_operator
+from torchrecon._public import public
 from torchrecon._space import ratio
 from torchrecon._stopping import Hutchinson, Iterate
+from torchrecon._stopping.iterate import rays_of
 from torchrecon._stopping.noise import Noise, checked_noise_std
-from torchrecon.nn._iteration import checked_state, image_of
-from torchrecon.nn._tangent import nudge_size, respond
-from torchrecon.solvers.base import checked_operator
-from torchrecon.solvers.probes import Probes
-from torchrecon.solvers.system import System
+from torchrecon._stopping.trace import combine_probes, draw_probes
+from torchrecon.nn import _tangent
+from torchrecon.nn._iteration import checked_state
+from torchrecon.nn._steps import image_of
 
 Method = Callable[[Tensor], Tensor]
 
 
+@public
 def upre_loss(
     method: Method,
     A: LinearOperator,
@@ -38,7 +45,7 @@ def upre_loss(
         method: A function or a module from data to images.
         noise_std: η, as for `UPRE`.
         trace: The probes. Give each training step a new seed, or a network learns to fit them.
-        mask: False on the rays to leave out.
+        mask: False on the rays to leave out. It broadcasts to `b`.
     """
     fit = _fit(method, A, b, trace, mask)
     assert fit.trace is not None
@@ -47,6 +54,7 @@ def upre_loss(
     return (risk / fit.m).to(fit.residual.dtype)
 
 
+@public
 def gcv_loss(
     method: Method,
     A: LinearOperator,
@@ -62,34 +70,32 @@ def gcv_loss(
     """
     fit = _fit(method, A, b, trace, mask)
     assert fit.trace is not None
-    freedom, square = fit.m - fit.trace, fit._rays.space.dot(fit.residual, fit.residual)
+    freedom, square = fit.m - fit.trace, rays_of(fit).space.dot(fit.residual, fit.residual)
     risk = torch.where(freedom > 0, ratio(fit.m * square, freedom**2), math.inf)
     return risk.to(fit.residual.dtype)
 
 
 def _fit(method: Method, A: LinearOperator, b: Tensor, trace: Any, mask: Any) -> Iterate:
     """Return the method's result as a rule would see it, but differentiable."""
-    batch = batch_shape("b", b, checked_operator(A).range_shape)
-    trace = Hutchinson() if trace is None else trace
+    b, trace = working_data(checked_operator(A), b), Hutchinson() if trace is None else trace
     if not isinstance(trace, Hutchinson) or trace.space != "data":
         raise ValueError(f"trace must be a torchrecon.Hutchinson with space='data', got {trace!r}")
-    b = b.to(torch.promote_types(b.dtype, torch.float32))
-    if mask is not None:
-        mask = ray_mask(mask, A.range_shape)
-        b = torch.where(mask.to(b.device), b, 0)
+    batch = b.shape[: -len(A.range_shape)]
+    system = System(Cache(A), combined_mask(None, mask, A.range_shape, batch), b)
+    b, rays, data = system.masked(b), system.rays, system.data
     all_finite("b", b, "repair them, or leave those rays out with mask=")
-    rays = System(A, mask).rays(b)
-    if rays.count == 0:
-        raise ValueError("no ray in use crosses the volume: check the geometry and the mask")
+    rays.check()
 
     def images(data: Tensor) -> Tensor:
         shape = (*batch, *A.domain_shape)
         return image_of(checked_state("method", method(data), shape)).to(b.dtype)
 
-    probes, size = Probes.draw(trace, rays.space, rays.used), nudge_size(b, rays)
-    runs = [respond(images, (b,), (size * w,)) for w in probes.vectors]
-    x = runs[0][0]
-    changes = torch.stack([A(change) / size for _, change in runs])
-    overlaps = rays.space.dot(probes.vectors.unflatten(0, (-1, *[1] * len(batch))), changes)
-    residual = rays.used * (b - A(x))
-    return Iterate(0, rays, lambda: residual, lambda: residual, lambda: x, trace._combine(overlaps))
+    typical = data.norm(b.detach(), rays.used) / rays.count**0.5
+    size = data.spread(NUDGE * torch.where(typical > 0, typical, 1), b)
+    probes = [w * rays.used for w in draw_probes(trace, data, b)]
+    x, changes, way, _ = _tangent.respond(images, (b,), [(size * w,) for w in probes], "autograd")
+    if way == "together":
+        raise _tangent.unrepeatable("method")
+    overlaps = torch.stack([data.dot(w, A(d) / size) for w, d in zip(probes, changes, strict=True)])
+    residual, t = rays.used * (b - A(x)), combine_probes(trace, overlaps)
+    return Iterate(0, rays, lambda: residual, lambda: residual, lambda: x, t)

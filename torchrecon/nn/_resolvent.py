@@ -3,7 +3,6 @@
 Like an operator, it is a custom op for torch.compile and a Function for everything else.
 """
 
-import warnings
 from collections import deque
 from collections.abc import Callable
 from typing import Any
@@ -12,24 +11,27 @@ import torch
 from torch import Tensor
 
 from torchrecon._checks import all_finite
+from torchrecon._modes import mapped_first
 from torchrecon._operators import LinearOperator, autograd
+from torchrecon._operators.base import traits
+from torchrecon._settings import Settings
 from torchrecon._space import ratio
-from torchrecon.solvers.transforms import mapped_first
+from torchrecon._warn import warn
 
 # The directions that are kept if the system is not symmetric. If it is, one does as well as all.
 _DIRECTIONS = 24
 
 
-def resolvent(v: Tensor, weight: Tensor, A: LinearOperator, *settings: Any) -> Tensor:
-    """`v` and `weight` have one batch axis. The settings are the last three of `_solve`."""
+def resolvent(v: Tensor, weight: Tensor, mask: Any, A: LinearOperator, *limits: Any) -> Tensor:
+    """The tensors have one batch axis. The limits are the last two arguments of `_solve`."""
     if torch.compiler.is_compiling():
-        return _op(v, weight, A._handle, A.adjoint_is_exact(v.device), *settings)
-    return _Resolvent.apply(v, weight, A, *settings)
+        return _op(v, weight, traits(A).handle, A.adjoint_is_exact(v.device), mask, *limits)
+    return _Resolvent.apply(v, weight, mask, A, *limits)
 
 
 @torch.no_grad()
 def _solve(
-    v: Tensor, weight: Tensor, A: LinearOperator, mask: Tensor | None, tolerance: float, limit: int
+    v: Tensor, weight: Tensor, mask: Tensor | None, A: LinearOperator, tolerance: float, limit: int
 ) -> Tensor:
     """Generalised conjugate residuals, which unlike conjugate gradients need no exact adjoint."""
     all_finite("z, b or a gradient", v, "repair them, or leave bad rays out with mask=")
@@ -38,12 +40,9 @@ def _solve(
             f"weight must be positive and finite, got {wrong[0]:g}: to learn it, pass the "
             f"exponential of a parameter"
         )
-    space = A._space(data=False)
+    space = traits(A).images
 
-    def times(numbers: Tensor, vectors: Tensor) -> Tensor:
-        return space.spread(numbers, vectors) * vectors
-
-    length = space.norm(v)
+    times, length = space.times, space.norm(v)
     y, residual = v.new_zeros(v.shape), times(ratio(1, length), v)
     earlier: deque[tuple[Tensor, Tensor]]
     earlier = deque(maxlen=1 if A.adjoint_is_exact(v.device) else _DIRECTIONS)
@@ -63,10 +62,9 @@ def _solve(
         step = space.dot(residual, image)
         y, residual = y + times(step, direction), residual - times(step, image)
     if ((left := space.norm(residual)) > tolerance).any():
-        warnings.warn(
+        warn(
             f"DataConsistency reached max_iterations={limit} with a relative residual of "
-            f"{left.max():.2g}: raise max_iterations, the weight or the tolerance",
-            stacklevel=2,
+            f"{left.max():.2g}: raise max_iterations, the weight or the tolerance"
         )
     return times(length, y)
 
@@ -88,30 +86,30 @@ class _Resolvent(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        v, weight, *ctx.settings = inputs
+        v, weight, mask, *ctx.settings = inputs
         ctx.is_symmetric = ctx.settings[0].adjoint_is_exact(v.device)
-        ctx.save_for_backward(output, weight)
-        ctx.save_for_forward(output, weight)
+        ctx.operator = Settings(ctx.settings[0])
+        ctx.save_for_backward(output, weight, mask)
+        ctx.save_for_forward(output, weight, mask)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        y, weight = ctx.saved_tensors
-        found = _gradients(ctx, gradient, y, lambda v: _Resolvent.apply(v, weight, *ctx.settings))
-        return *found, *[None] * len(ctx.settings)
+        y, *rest = list(ctx.saved_tensors) + ctx.settings
+        with ctx.operator.restored():
+            found = _gradients(ctx, gradient, y, lambda v: _Resolvent.apply(v, *rest))
+        return *found, *[None] * (len(rest) - 1)
 
     @staticmethod
     def jvp(ctx: Any, v_tangent: Tensor, weight_tangent: Tensor, *_: None) -> Tensor:
-        y, weight = ctx.saved_tensors
+        y, *rest = list(ctx.saved_tensors) + ctx.settings
         shift = weight_tangent.reshape(-1, *[1] * (y.ndim - 1)) * y
-        return _Resolvent.apply(v_tangent - shift, weight, *ctx.settings)
+        return _Resolvent.apply(v_tangent - shift, *rest)
 
     @staticmethod
-    def vmap(
-        info: Any, axes: tuple[Any, ...], v: Tensor, weight: Tensor, *settings: Any
-    ) -> tuple[Tensor, int]:
-        v, weight = mapped_first(v, axes[0], info), mapped_first(weight, axes[1], info)
-        y = _Resolvent.apply(v.flatten(0, 1), weight.flatten(), *settings)
-        return y.unflatten(0, weight.shape), 0
+    def vmap(info: Any, axes: tuple[Any, ...], *inputs: Any) -> tuple[Tensor, int]:
+        pairs = zip(inputs[:3], axes, strict=False)
+        flat = (None if t is None else mapped_first(t, a, info).flatten(0, 1) for t, a in pairs)
+        return _Resolvent.apply(*flat, *inputs[3:]).unflatten(0, (info.batch_size, -1)), 0
 
 
 @torch.library.custom_op("torchrecon::resolvent", mutates_args=())
@@ -119,7 +117,7 @@ def _op(
     v: Tensor, weight: Tensor, handle: Tensor, is_symmetric: bool, mask: Tensor | None,
     tolerance: float, limit: int,
 ) -> Tensor:  # fmt: skip
-    return _solve(v, weight, autograd.find(handle), mask, tolerance, limit)
+    return _solve(v, weight, mask, autograd.find(handle), tolerance, limit)
 
 
 def _keep(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

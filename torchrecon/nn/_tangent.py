@@ -1,4 +1,4 @@
-"""The change in a user's function when the data move along a probe."""
+"""The change in a user's function when its input moves a little."""
 
 import threading
 from collections.abc import Callable
@@ -10,38 +10,83 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
 
 from torchrecon._modes import in_forward_mode, is_transformed
-from torchrecon._stopping.iterate import Rays
-
-# Far above the rounding of float32, and below the noise of a scan.
-_NUDGE = 1e-3
 
 # Forward mode keeps its level in a global, so only one thread at a time can use it.
 _forward_mode = threading.RLock()
 
-
-def nudge_size(b: Tensor, rays: Rays) -> Tensor:
-    """Return the factor that makes a probe small beside each sample of `b`."""
-    typical = rays.space.norm(b.detach(), rays.used) / rays.count**0.5
-    return rays.space.spread(_NUDGE * torch.where(typical > 0, typical, 1), b)
+Inputs = tuple[Any, ...]
 
 
-def respond(function: Callable[..., Any], inputs: tuple[Any, ...], nudges: tuple[Any, ...]) -> Any:
-    """Return the function's value, and its derivative along small nudges of the inputs.
+def respond(
+    function: Callable[..., Any], inputs: Any, moves: list[Any], way: str, checks: bool = True
+) -> tuple[Any, list[Any], str, int]:
+    """Return the value, its change along each move, the way to go on, and the calls made."""
+    calls = 0
+    if moves and way == "autograd":
+        found = [_by_autograd(function, inputs, move) for move in moves]
+        calls, is_followed = 2 * len(moves) + checks, all(found)
+        if is_followed and (not checks or _is_whole(function, inputs, moves[0], found[0])):
+            return found[0][0], [change for _, change in found], way, calls
+        way = "differences"
+    value = function(*inputs)
+    changes = [_difference(function, inputs, move, value) for move in moves]
+    if moves and checks and not _is_repeatable(function, inputs, (value, changes[0])):
+        way = "together"
+    return value, changes, way, calls + 1 + len(moves) + bool(moves and checks)
 
-    Where torch cannot follow the function, as into NumPy, a difference takes the derivative's
-    place. A fault in the function itself is raised from there.
-    """
+
+def _by_autograd(function: Callable[..., Any], inputs: Inputs, nudges: Inputs) -> Any:
+    """Return the value and its derivative along the nudges, or None if torch cannot follow."""
     tracks = torch.is_grad_enabled()
     with (
-        suppress(RuntimeError),
+        suppress(RuntimeError),  # a fault in the function itself is raised by the next call
         _forward_mode,
         torch.inference_mode(False),  # which would drop the tangents
         torch.set_grad_enabled(tracks),
     ):
         # A search runs outside a caller's transforms, where their tangents would pass for ours.
         if is_transformed() or not in_forward_mode():
-            value, change = torch.func.jvp(function, *tree_map(torch.clone, (inputs, nudges)))[:2]
-            if tree_leaves(change)[0].any():  # all zeros is what a detached result gives
-                return value, change
-    value, nudged = function(*inputs), function(*tree_map(torch.add, inputs, nudges))
-    return value, tree_map(torch.sub, nudged, value)
+            return torch.func.jvp(function, *tree_map(torch.clone, (inputs, nudges)))[:2]
+    return None
+
+
+def _difference(function: Callable[..., Any], inputs: Inputs, nudges: Inputs, value: Any) -> Any:
+    return tree_map(torch.sub, function(*tree_map(torch.add, inputs, nudges)), value)
+
+
+def _is_whole(function: Callable[..., Any], inputs: Inputs, nudges: Inputs, found: Any) -> bool:
+    """Whether a derivative agrees with a difference, which takes one more call.
+
+    Autograd silently drops whatever passes through `inference_mode`, `detach` or NumPy.
+    """
+    value, change = found
+    scale = 0.1 if tree_leaves(value)[0].dtype == torch.float64 else 1.0
+    with torch.no_grad():
+        true = _difference(function, inputs, tree_map(lambda t: scale * t, nudges), value)
+        pairs = zip(tree_leaves(change), tree_leaves(true), strict=True)
+        sums = [(_dot(scale * a - b, b), _dot(b, b)) for a, b in pairs]
+        return all(bool(lost.abs() <= 2e-3 * whole) for lost, whole in sums)
+
+
+def _is_repeatable(function: Callable[..., Any], inputs: Inputs, found: Any) -> bool:
+    """Whether one more call gives the same value, to within a small share of the change."""
+    value, change = found
+    with torch.no_grad():
+        return is_small(tree_map(torch.sub, function(*inputs), value), change)
+
+
+def is_small(drift: Any, change: Any) -> bool:
+    pairs = zip(tree_leaves(drift), tree_leaves(change), strict=True)
+    return all(bool(_dot(a, a) <= 1e-4 * _dot(b, b)) for a, b in pairs)
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a.double() * b.double()).sum()
+
+
+def unrepeatable(name: str) -> ValueError:
+    return ValueError(
+        f"{name} gives different results for the same input, so its trace is undefined: fix its "
+        f"random numbers, carry its state in the tuple that start returns, or use a rule that "
+        f"needs no trace, such as NCP"
+    )

@@ -7,12 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchrecon._engine.solver import SteppingSolver
 from torchrecon._operators import LinearOperator
-from torchrecon.nn._iteration import checked_state, image_of
+from torchrecon._operators.base import traits
+from torchrecon._public import public
+from torchrecon._space import Bounds
+from torchrecon.nn._iteration import checked_state
 from torchrecon.nn._network import Network, in_own_precision
-from torchrecon.solvers.stationary import Stationary
+from torchrecon.nn._steps import image_of
 
 
+@public
 class Unrolled(Network):
     """x ← Rₖ(x + ωₖ (solver.step(x, b) − x)), `depth` times, with Rₖ and ωₖ learned.
 
@@ -30,7 +35,7 @@ class Unrolled(Network):
 
     def __init__(
         self,
-        solver: Stationary,
+        solver: SteppingSolver,
         regulariser: nn.Module | Sequence[nn.Module] | None,
         depth: int,
         *,
@@ -39,7 +44,7 @@ class Unrolled(Network):
         checkpoint: bool = False,
     ) -> None:
         super().__init__(depth, start, checkpoint)
-        if not isinstance(solver, Stationary):
+        if not isinstance(solver, SteppingSolver):
             raise TypeError(
                 f"solver must have a step, as torchrecon.SIRT(A) has, got {type(solver).__name__}"
             )
@@ -54,15 +59,20 @@ class Unrolled(Network):
 
     @property
     def mask(self) -> Tensor | None:  # type: ignore[override]
-        return self.solver._system.mask
+        return self.solver.mask
 
-    def _advance(self, k: int, state: Any, b: Tensor) -> Tensor:
-        x, layer = state, 0 if self.shared else k
-        x = x + self.relaxation[layer].to(x) * (self.solver.step(x, b) - x)
+    @property
+    def _bounds(self) -> Bounds:
+        return self.solver.bounds
+
+    def _advance(self, k: int, carried: Any, b: Tensor, mask: Tensor | None) -> Tensor:
+        x, layer = carried, 0 if self.shared else k
+        stepped = self.solver.step(x, b) if mask is None else self.solver.step(x, b, mask=mask)
+        x = x + self.relaxation[layer].to(x) * (stepped - x)
         regulariser = self.regularisers[layer]
         images = in_own_precision(regulariser, x.reshape(-1, 1, *self.A.domain_shape))
         images = image_of(checked_state("the regulariser", regulariser(images), images.shape))
-        return self.solver._clamp(images.reshape(x.shape).to(x), None)
+        return traits(self.A).images.clamp(images.reshape(x.shape).to(x), self._bounds)
 
     def extra_repr(self) -> str:
         return f"depth={self.depth}, shared={self.shared}"

@@ -1,0 +1,1 @@
+"""What runs a method: probes, fast-forward, autograd modes and caches. See docs/architecture.md."""

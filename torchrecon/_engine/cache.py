@@ -1,0 +1,91 @@
+"""Keeps what has been derived from an operator and a mask, for as long as it holds."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrecon._handles import new_handle
+from torchrecon._modes import as_constants, is_wrapped
+from torchrecon._operators.base import LinearOperator, traits
+
+# Enough for the solver's own mask, that of a call, and that of a twin which holds rays out.
+_MASKS = 3
+
+
+class Stamp:
+    """Equals another while its values are the same, and its tensors have not been written to."""
+
+    def __init__(self, *things: Any) -> None:
+        self._things = things  # holding them keeps their addresses unique
+        self._marks = [_mark(thing) if isinstance(thing, Tensor) else thing for thing in things]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Stamp) and self._marks == other._marks
+
+
+def _mark(tensor: Tensor) -> tuple[Any, ...]:
+    version = 0 if tensor.is_inference() else tensor._version
+    if tensor.layout != torch.strided or is_wrapped(tensor):
+        return id(tensor), version
+    return tensor.data_ptr(), tensor.shape, tensor.stride(), version
+
+
+@dataclass
+class Shelf:
+    """The values for one mask, of which it has a copy."""
+
+    mask: Tensor | None
+    source: Stamp
+    values: dict[Hashable, tuple[Stamp, Any]] = field(default_factory=dict)
+
+    def is_for(self, mask: Tensor | None) -> bool:
+        if mask is None or self.mask is None:
+            return mask is self.mask
+        if mask.is_cpu and self.mask.is_cpu:
+            return torch.equal(mask, self.mask)
+        # Comparing values would make the host wait for the device.
+        return not mask.is_inference() and Stamp(mask) == self.source
+
+
+class Cache:
+    """The shelves of one operator, and the caches of its subsets of views."""
+
+    def __init__(self, A: LinearOperator) -> None:
+        self.A, self.handle = A, new_handle(self)
+        self._shelves: list[Shelf] = []
+        self._subsets: dict[int, list[Cache]] = {}
+        self._fingerprints: dict[Hashable, Tensor] = {}
+
+    def shelf(self, mask: Tensor | None) -> Shelf:
+        shelves = self._shelves
+        with as_constants():
+            misses = traits(self.A).data.any_of([not shelf.is_for(mask) for shelf in shelves])
+            if all(misses):
+                found = Shelf(None if mask is None else mask.clone(), Stamp(mask))
+            else:
+                found = shelves[misses.index(False)]
+        self._shelves = [found, *(shelf for shelf in shelves if shelf is not found)][:_MASKS]
+        return found
+
+    def subsets(self, count: int) -> list["Cache"]:
+        if count not in self._subsets:
+            views = (slice(first, None, count) for first in range(count))
+            self._subsets[count] = [Cache(traits(self.A).views(some)) for some in views]
+        return self._subsets[count]
+
+    def compare(self, fingerprint: Tensor) -> None:
+        """Drop everything unless a fixed image still has these data."""
+        key, data = (fingerprint.dtype, fingerprint.device), traits(self.A).data
+        before, rounding = self._fingerprints.get(key), 8 * torch.finfo(fingerprint.dtype).eps
+        if before is None or data.norm(fingerprint - before) > rounding * data.norm(before):
+            self._clear()
+            self._fingerprints = {key: fingerprint}
+
+    def _clear(self) -> None:
+        self._shelves = []
+        for subsets in self._subsets.values():
+            for subset in subsets:
+                subset._clear()

@@ -1,0 +1,60 @@
+"""The checks of b, x0, masks and bounds, which every entry point shares."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrecon._checks import batch_shape, broadcasts_to, fitting_tensor
+from torchrecon._operators.base import LinearOperator
+from torchrecon._space import Bounds
+
+
+def working_data(A: LinearOperator, b: Any) -> Tensor:
+    """Return b in at least single precision."""
+    batch_shape("b", b, A.range_shape)
+    return b.to(torch.promote_types(b.dtype, torch.float32))
+
+
+def expanded_start(A: LinearOperator, x0: Tensor | None, b: Tensor) -> Tensor | None:
+    """Return one first image for each sample, or None if none was given."""
+    if x0 is None:
+        return None
+    batch = b.shape[: -len(A.range_shape)]
+    if not broadcasts_to(batch_shape("x0", x0, A.domain_shape), batch):
+        raise ValueError(
+            f"x0 has shape {tuple(x0.shape)}, which does not fit b's batch shape {tuple(batch)}: "
+            f"give one image, or one for each sample"
+        )
+    return x0.to(b).expand(*batch, *A.domain_shape)
+
+
+def common_batch(A: LinearOperator, name: str, x: Any, b: Any) -> tuple[int, ...]:
+    """Return the batch axes of images and data, either of which may serve several samples."""
+    batches = batch_shape(name, x, A.domain_shape), batch_shape("b", b, A.range_shape)
+    pairs = zip(reversed(batches[0]), reversed(batches[1]), strict=False)
+    if not all(one == other or 1 in (one, other) for one, other in pairs):
+        raise ValueError(
+            f"the batch axes of {name} and b are {batches[0]} and {batches[1]}: "
+            f"give one of each for each sample, or one for all"
+        )
+    return tuple(torch.broadcast_shapes(*batches))
+
+
+def checked_bounds(bounds: Any, shape: tuple[int, ...]) -> Bounds:
+    if bounds is None:
+        return None
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise TypeError(f"bounds must be (low, high), such as (0, None), got {bounds!r}")
+    low, high = (
+        bound if isinstance(bound, int | float | None) else fitting_tensor("a bound", bound, shape)
+        for bound in bounds
+    )
+    lowest, highest = (
+        torch.as_tensor(absent if bound is None else bound, device="cpu").detach()
+        for bound, absent in ((low, -math.inf), (high, math.inf))
+    )
+    if not ((lowest <= highest) & (lowest < math.inf) & (highest > -math.inf)).all():
+        raise ValueError(f"bounds must be (low, high) with low ≤ high and no NaN, got {bounds!r}")
+    return None if lowest.isinf().all() and highest.isinf().all() else (low, high)

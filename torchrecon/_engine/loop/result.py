@@ -1,0 +1,81 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrecon._engine.loop.run import Problem
+from torchrecon._public import public
+
+
+@public
+@dataclass(frozen=True)
+class History:
+    """The curves of a run. Each has one row for each entry of `k`, then the batch's axes.
+
+    A sample that has stopped may leave the run, and then repeats its last values.
+
+    Attributes:
+        k: Where the run was evaluated: everywhere in the plain loop, sparsely under fast-forward.
+        residual_norm: ‖b − A xₖ‖ over the rays in use.
+        trace: The estimate of trace(A Aₖ#), or None if nothing asked for it.
+        scores: Each rule's score, by the rule's name.
+    """
+
+    k: Tensor
+    residual_norm: Tensor
+    trace: Tensor | None
+    scores: dict[str, Tensor]
+
+
+@public
+@dataclass(frozen=True)
+class Result:
+    """A reconstruction and how it came about. Values per sample have the batch's shape.
+
+    Attributes:
+        x: The chosen iterate of each sample.
+        iterations: Its k.
+        reason: The name of the rule that was met, "max_iterations" or "interrupted".
+            For a batch, nested lists of those.
+        residual_norm: ‖b − A x‖ over the rays in use.
+        noise_std: The estimated noise level, the model's error included, or None without a trace.
+        choices: The k that each rule chose, by name, or −1 if it had not found one by the end.
+        rules_disagree: Whether any rule in `choices` is a factor of four or more from the first.
+            See docs/which-rule.md.
+        projections: The forward and back projections spent on the sample that ran longest, probes
+            included. A solver's one-time set-up (its weights and its norm estimate) is not counted.
+        history: The residual norm, the trace and the scores along the way.
+    """
+
+    x: Tensor = field(repr=False)
+    iterations: Tensor
+    reason: Any
+    residual_norm: Tensor
+    noise_std: Tensor | None
+    choices: dict[str, Tensor]
+    rules_disagree: Tensor
+    projections: int
+    history: History = field(repr=False)
+
+
+def result_of_nothing(problem: Problem) -> Result:
+    """Return the result for a batch without samples."""
+    x = problem.b.new_zeros(*problem.batch, *problem.system.images.shape)
+    norms = x.new_zeros(problem.batch, dtype=torch.float64)
+    history = History(norms.long().flatten(), norms.expand(0, *problem.batch), None, {})
+    return Result(x, norms.long(), norms.tolist(), norms, None, {}, norms.bool(), 0, history)
+
+
+@public
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a solve. `result` holds the best image up to then."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(result)
+        self.result = result
+
+    def __str__(self) -> str:
+        return "the solve was interrupted; the best image so far is in this exception's result.x"

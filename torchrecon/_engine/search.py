@@ -1,0 +1,103 @@
+"""Runs a method until its rule has chosen a k for each sample."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+
+from torchrecon._engine.fast_forward.start import SHORT_RUN, capacity, fast_forward
+from torchrecon._engine.loop.plain import PlainRun
+from torchrecon._engine.loop.result import Interrupted, Result, result_of_nothing
+from torchrecon._engine.loop.run import Problem, Run, Snapshot, run_to
+from torchrecon._engine.loop.watch import Watch
+from torchrecon._engine.method import Method, Stationary
+from torchrecon._stopping import Hutchinson, Iterate, StoppingRule
+from torchrecon._warn import warn
+
+
+class Control(NamedTuple):
+    """The settings of a solve that are not the method's.
+
+    Attributes:
+        memory_budget: The bytes for fast-forward. 0 turns it off.
+        can_go_on: Whether there are iterates past `limit`.
+    """
+
+    stop: StoppingRule | None
+    record: tuple[StoppingRule, ...]
+    limit: int
+    trace: Hutchinson | None
+    callback: Callable[[Iterate], object] | None
+    progress: bool
+    memory_budget: int = 0
+    can_go_on: bool = True
+
+    @property
+    def rules(self) -> list[StoppingRule]:
+        return [*([] if self.stop is None else [self.stop]), *self.record]
+
+    @property
+    def estimator(self) -> Hutchinson | None:
+        if self.trace is None and any(rule.needs_trace for rule in self.rules):
+            return Hutchinson()
+        return self.trace
+
+    @property
+    def budget(self) -> int:
+        return self.memory_budget if self.limit > SHORT_RUN else 0
+
+
+def search(method: Method, control: Control, problem: Problem) -> Result:
+    if not problem.b.numel():
+        return result_of_nothing(problem)
+    problem.check()
+    method.check_data(problem.b, problem.x0)
+    if control.stop is not None or not method.learns:  # a few learned steps may be long ones
+        method.check(problem.system)
+
+    start = partial(_start, method, control, problem)
+    watch = Watch(control.stop, control.record, control.callback, problem)
+    run = start(control.limit)
+    try:
+        watch.follow(run, control.limit, control.progress)
+        watch.refine(run)
+    except KeyboardInterrupt:
+        if not watch.has_begun:
+            raise
+        raise Interrupted(watch.result(run.kept(), run.projections, "interrupted")) from None
+    kept, projections = run.kept(), run.projections
+    del run
+
+    if watch.stop is not None:
+        chosen = watch.stop.iterations
+        if not torch.equal(kept.k, chosen):  # the rule went back to an iterate that is gone
+            kept, spent = run_to(start, chosen)
+            projections += spent
+        _warn_of_doubts(watch.stop, kept, control, from_zero=problem.x0 is None)
+    return watch.result(kept, projections, "max_iterations")
+
+
+def _start(method: Method, control: Control, problem: Problem, limit: int) -> Run:
+    estimator = control.estimator
+    if isinstance(method, Stationary) and (
+        steps := capacity(method, problem, control.budget, estimator)
+    ):
+        return fast_forward(method, problem, limit, steps, control.rules, estimator)
+    return PlainRun(method, problem, estimator)
+
+
+def _warn_of_doubts(rule: StoppingRule, kept: Snapshot, control: Control, from_zero: bool) -> None:
+    name, samples = type(rule).__name__, kept.k.numel()
+    if control.can_go_on and (unmet := int((~rule.done).sum())):
+        warn(
+            f"{name} was not met within max_iterations={control.limit} for {unmet} "
+            f"of {samples} sample(s), so the best iterate up to there is returned: "
+            f"raise max_iterations, or choose another rule"
+        )
+    is_blank = rule.done & (kept.k == 0) & (kept.residual_norm > 0)
+    if rule.minimises and from_zero and (blank := int(is_blank.sum())):
+        warn(
+            f"{name} found no iterate better than the start for {blank} of {samples} "
+            f"sample(s): if those data are more than noise, raise its patience"
+        )

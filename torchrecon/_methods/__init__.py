@@ -1,0 +1,20 @@
+"""The iterative methods. Each file holds one's mathematics, and the solver that users see."""
+
+from torchrecon._methods.cgls import CGLS
+from torchrecon._methods.kaczmarz import Kaczmarz
+from torchrecon._methods.mlem import MLEM
+from torchrecon._methods.ossart import OSSART
+from torchrecon._methods.simultaneous import CAV, DROP, SIRT, Cimmino, Landweber, Simultaneous
+
+__all__ = [
+    "CAV",
+    "CGLS",
+    "DROP",
+    "MLEM",
+    "OSSART",
+    "SIRT",
+    "Cimmino",
+    "Kaczmarz",
+    "Landweber",
+    "Simultaneous",
+]

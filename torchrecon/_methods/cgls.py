@@ -1,0 +1,90 @@
+"""Conjugate gradients for the least-squares problem."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Unpack
+
+import torch
+from torch import Tensor
+
+from torchrecon._engine.method import Method, State
+from torchrecon._engine.solver import Options, Solver
+from torchrecon._engine.system import System
+from torchrecon._operators import LinearOperator
+from torchrecon._public import public
+from torchrecon._space import Space
+
+# The earliest gradients are kept, in blocks, up to this number or these elements per sample.
+_BLOCK = 8
+_MOST_KEPT = 96
+_MOST_ELEMENTS = 2**26
+
+
+@dataclass(frozen=True)
+class _Search(State):
+    """Adds the last direction, its gradient's squared norm, and the earlier unit gradients."""
+
+    direction: Tensor
+    square: Tensor
+    earlier: tuple[Tensor, ...]
+
+
+@dataclass(frozen=True)
+class _ConjugateGradients(Method):
+    nudge: ClassVar[None] = None  # a twin would drift apart by rounding
+
+    def start(self, system: System, b: Tensor, x0: Tensor | None) -> _Search:
+        first = super().start(system, b, x0)
+        zeros = torch.zeros_like(first.x), b.new_zeros(len(b), dtype=torch.float64)
+        return _Search(first.x, system.used * first.residual, first.cost, *zeros, ())
+
+    def step(self, system: System, b: Tensor, state: _Search) -> _Search:
+        A, data, images, r = system.A, system.data, system.images, state.residual
+        gradient = _orthogonal(images, A.T(r), state.earlier)
+        square = images.dot(gradient, gradient)
+        direction = gradient + images.times(images.quotient(square, state.square), state.direction)
+        projected = system.used * A(direction)
+        # An exact line search, so the residual falls even if A.T is only near the transpose.
+        length = data.quotient(data.dot(r, projected), data.dot(projected, projected))
+        x = state.x + images.times(length, direction)
+        r = r - data.times(length, projected)
+        return _Search(x, r, 2, direction, square, _joined(images, state.earlier, gradient, square))
+
+
+def _orthogonal(images: Space, gradient: Tensor, earlier: tuple[Tensor, ...]) -> Tensor:
+    """Remove what rounding left of the earlier gradients.
+
+    It would bring converged modes back. That delays the iteration and, in float32, puts errors of
+    several per cent into its gradient and its trace.
+    """
+    flat = gradient.flatten(1)[:, None]
+    for block in earlier:
+        overlaps = images.total(images.product(torch.matmul, flat, block.mT))
+        flat = flat - images.product(torch.matmul, overlaps, block)
+    return flat.reshape(gradient.shape)
+
+
+def _joined(
+    images: Space, earlier: tuple[Tensor, ...], gradient: Tensor, square: Tensor
+) -> tuple[Tensor, ...]:
+    if sum(block.shape[1] for block in earlier) >= min(_MOST_KEPT, _MOST_ELEMENTS // images.share):
+        return earlier
+    unit = images.times(images.power(square, -0.5), gradient).flatten(1)[:, None]
+    if earlier and earlier[-1].shape[1] < _BLOCK:
+        return *earlier[:-1], torch.cat([earlier[-1], unit], dim=1)
+    return *earlier, unit
+
+
+@public
+class CGLS(Solver):
+    """Minimises ‖A x − b‖ over a growing Krylov space. docs/solvers.md lists its keywords.
+
+    Its iterates are not linear in b, so the trace is the divergence of b → A xₖ.
+    """
+
+    def __init__(self, A: LinearOperator, **options: Unpack[Options]) -> None:
+        if unknown := set(options) & {"bounds", "relaxation"}:
+            raise TypeError(f"CGLS has no {unknown.pop()}: use a stationary method such as SIRT")
+        super().__init__(A, **options)
+
+    def _method(self) -> Method:
+        return _ConjugateGradients()

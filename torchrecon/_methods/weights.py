@@ -1,0 +1,130 @@
+"""The diagonal matrices D and M that make the general iteration one method or another.
+
+Below, aᵢ is a row of A, sⱼ the number of non-zeros in column j, and m the number of rays in use.
+"""
+
+from collections.abc import Callable
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchrecon._engine.cache import Stamp
+from torchrecon._engine.fast_forward.krylov import Recurrence, spectral_radius
+from torchrecon._engine.system import Derived, System, derived
+from torchrecon._modes import has_values, is_tracked
+from torchrecon._operators.backends.cpu.rows import Rows
+from torchrecon._operators.base import LinearOperator, traits
+from torchrecon._space import ratio
+from torchrecon._stopping.trace import white_noise
+
+Array = NDArray[np.float64]
+# Computed from the system, given by the user, or the identity.
+Diagonal = Derived | Tensor | None
+
+
+def image_weights(system: System, D: Diagonal) -> Tensor:
+    if isinstance(D, Derived):
+        return D(system)
+    ones = system.ones(system.images)
+    return ones if D is None else D.to(ones) * ones
+
+
+def ray_weights(system: System, M: Diagonal) -> Tensor:
+    if isinstance(M, Derived):
+        return M(system)
+    return system.used if M is None else M.to(system.device, system.dtype) * system.used
+
+
+@derived("number")
+def radius(system: System, D: Diagonal, M: Diagonal) -> Tensor:
+    """The spectral radius of D Aᵀ M A, or 1 if that is zero."""
+    A, d, m = system.A, image_weights(system, D), ray_weights(system, M)
+    if system.batch:
+        d, m = d.expand(*system.batch, *A.domain_shape), m.reshape(-1, *A.range_shape)
+        d = d.reshape(-1, *A.domain_shape)
+    used, is_exact = system.used.reshape(m.shape), A.adjoint_is_exact(system.device)
+    H = Recurrence(lambda r: d * A.T(m * r), A, system.data, used, m, is_exact)
+    # Ones are near a projector's leading eigenvector, and noise has a share of any other's.
+    found = spectral_radius(H, (1 + white_noise(system.data, m))[None] * ratio(1, m.sqrt()))
+    return torch.where(found > 0, found, 1).reshape(system.batch)
+
+
+@derived("data", differentiable=True)
+def inverse_row_sums(system: System) -> Tensor:
+    sums = system.traits.magnitudes()(system.ones(system.images))
+    _refuse_negative_entries(system, lambda: (sums <= 0) & (system.used > 0))
+    return ratio(1, sums * system.used)
+
+
+@derived("image", differentiable=True)
+def inverse_column_sums(system: System) -> Tensor:
+    sums = system.traits.magnitudes().T(system.used)
+    _refuse_negative_entries(system, lambda: sums < 0)
+    return ratio(1, sums * system.above_rounding(sums, system.images))
+
+
+def _refuse_negative_entries(system: System, signs: Callable[[], Tensor]) -> None:
+    can_look = not (system.traits.is_fixed or system.is_traced) and has_values(system.used)
+    if can_look and signs().any():
+        raise ValueError(
+            f"this method's weights are sums of entries, and {type(system.A).__name__} has "
+            f"negative entries: use Landweber or CGLS, or Simultaneous with weights of your own"
+        )
+
+
+@derived("data")
+def inverse_row_norms(system: System) -> Tensor:
+    """1 / ‖aᵢ‖²"""
+    norms = torch.from_numpy(rows_of(system.A).squared_norms()).reshape(system.data.shape)
+    return ratio(1, norms).to(system.used) * system.used
+
+
+@derived("data")
+def cimmino(system: System) -> Tensor:
+    """1 / (m ‖aᵢ‖²)"""
+    weights = inverse_row_norms(system)
+    return ratio(weights, system.data.spread(torch.as_tensor(system.rays.count), weights))
+
+
+@derived("data")
+def cav(system: System) -> Tensor:
+    """1 / Σⱼ sⱼ aᵢⱼ²"""
+    rows = rows_of(system.A)
+    norms = _for_each_mask(system, lambda used: rows.squared_norms(rows.column_counts(used)))
+    return ratio(1, norms).reshape(system.used.shape).to(system.used) * system.used
+
+
+@derived("image")
+def inverse_column_counts(system: System) -> Tensor:
+    """1 / sⱼ"""
+    counts = _for_each_mask(system, rows_of(system.A).column_counts)
+    return ratio(1, counts).reshape(*system.batch, *system.images.shape).to(system.used)
+
+
+def _for_each_mask(system: System, compute: Callable[[Array], Array]) -> Tensor:
+    masks = system.used.flatten(len(system.batch)).cpu().numpy()
+    return torch.from_numpy(np.apply_along_axis(compute, -1, masks))
+
+
+_rows: WeakKeyDictionary[LinearOperator, tuple[Stamp, Rows | None]] = WeakKeyDictionary()
+
+
+def rows_of(A: LinearOperator) -> Rows:
+    tensors = traits(A).tensors()
+    if any(map(is_tracked, tensors)):
+        raise ValueError(
+            "Cimmino, CAV, DROP and Kaczmarz have no gradient for the operator's parameters: "
+            "detach them, or use SIRT, Landweber or CGLS"
+        )
+    if A not in _rows or _rows[A][0] != Stamp(*tensors):
+        _rows[A] = Stamp(*tensors), traits(A).rows()
+    if (rows := _rows[A][1]) is None:
+        raise ValueError(
+            f"Cimmino, CAV, DROP and Kaczmarz need single rows of the matrix, which "
+            f"{type(A).__name__} does not give: use a Projector or a MatrixOperator, or a method "
+            f"such as SIRT or CGLS"
+        )
+    return rows
