@@ -78,6 +78,7 @@ def projector(geometry, backend):
 OPERATORS = {
     **{name: projector(name, "auto") for name in GEOMETRIES},
     **{f"astra {name}": projector(name, "astra") for name in ("parallel", "fan", "stack")},
+    "fourier": projector("parallel", "fourier"),
     "cpu fan": projector("fan", "cpu"),
     "transpose": lambda: projector("parallel", "auto")().T,
     "dense": lambda: tr.MatrixOperator(matrix(), (3, 4), (2, 3)),

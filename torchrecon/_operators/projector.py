@@ -19,8 +19,11 @@ from torchrecon._operators.backends.astra.tomosipo import Tomosipo
 from torchrecon._operators.backends.cpu import CpuBackend
 from torchrecon._operators.backends.cpu.grid import GridRays
 from torchrecon._operators.backends.cpu.rows import Rows
+from torchrecon._operators.backends.fourier import FourierBackend, check_level
 from torchrecon._operators.base import LinearOperator, Traits
 from torchrecon._public import public
+
+BACKENDS = ("auto", "cpu", "fourier", "astra", "tomosipo")
 
 
 class Backend(Protocol):
@@ -36,8 +39,34 @@ class _ProjectorTraits(Traits):
         part = Projector(
             self.A.volume, self.A.scan.to_vectors()._select_views(views), self.A.backend
         )
-        part._borrowed = self.A._borrowed
+        part._borrowed, part._whole_scan = self.A._borrowed, self.A._whole_scan or self.A.scan
         return part
+
+    def magnitudes(self) -> LinearOperator:
+        return _ClearSums(self.A) if self.A.backend == "fourier" else self.A
+
+
+class _ClearSums(LinearOperator):
+    """Sums of a Fourier projector's entries, with zero for those that may be only its ringing.
+
+    Solvers divide by such sums, so one that is tiny or negative by accident would blow them up.
+    """
+
+    _immutable = True
+
+    def __init__(self, A: "Projector") -> None:
+        super().__init__(A.domain_shape, A.range_shape)
+        self.A = A
+
+    def project(self, x: Tensor) -> Tensor:
+        return self._clear(self.A.project(x))
+
+    def backproject(self, y: Tensor) -> Tensor:
+        return self._clear(self.A.backproject(y))
+
+    @staticmethod
+    def _clear(sums: Tensor) -> Tensor:
+        return sums.masked_fill_(sums < 1e-3 * sums.amax((-2, -1), keepdim=True), 0)
 
 
 @public
@@ -48,17 +77,22 @@ class Projector(LinearOperator):
         volume: The grid of the images.
         scan: A `ParallelBeam`, `FanBeam`, `ConeBeam` or `VectorBeam`.
         backend: "auto" sends CUDA tensors to ASTRA, and all others to torchrecon's CPU kernels.
-            "cpu", "astra" and "tomosipo" each take every tensor. See docs/gpu.md.
+            "cpu", "astra" and "tomosipo" each take every tensor. So does "fourier", which is close
+            to Joseph's method and much faster for large parallel beams. See docs/gpu.md.
     """
 
     _traits = _ProjectorTraits
     _immutable = True
+    # The scan from which these views were picked.
+    _whole_scan: Scan | None = None
 
     def __init__(self, volume: Volume, scan: Scan, backend: str = "auto") -> None:
         _check_geometry(volume, scan)
         super().__init__(volume.shape, scan.sinogram_shape)
         self._volume, self._scan = volume, scan
-        self._backend = one_of("backend", backend, ("auto", "cpu", "astra", "tomosipo"))
+        self._backend = one_of("backend", backend, BACKENDS)
+        if backend == "fourier":
+            check_level(volume, scan.to_vectors())
         if backend in ("astra", "tomosipo"):
             library.require(backend)
         self._has_astra_cpu = backend == "astra" and bool(as_plane(volume, scan.to_vectors()))
@@ -89,7 +123,7 @@ class Projector(LinearOperator):
 
     def _wants_gpu(self, device: torch.device) -> bool:
         if device.type == "cuda":
-            return self.backend != "cpu"
+            return self.backend not in ("cpu", "fourier")
         return self.backend in ("astra", "tomosipo") and not self._has_astra_cpu
 
     def _backend_for(self, device: torch.device) -> Backend:
@@ -99,6 +133,8 @@ class Projector(LinearOperator):
 
     def _new_backend(self, device: torch.device) -> Backend:
         volume, scan, wants_gpu = self.volume, self.scan.to_vectors(), self._wants_gpu(device)
+        if self.backend == "fourier":
+            return FourierBackend(volume, scan, (self._whole_scan or scan).to_vectors())
         if self.backend == "tomosipo":
             return Tomosipo(volume, scan)
         if self.backend == "astra":

@@ -11,7 +11,10 @@ import torch
 from torch import Tensor
 
 from torchrecon._geometry import Array
+from torchrecon._operators.backends.cpu.layout import new_zeros
 from torchrecon._operators.backends.cpu.voxels import DivergentVoxels, ParallelVoxels
+from torchrecon._operators.backends.fourier.hats import Hats
+from torchrecon._operators.backends.fourier.slices import FourierSlices
 
 # The most interpolated values that one step of the tensor code holds.
 _STEP = 2**24
@@ -27,6 +30,7 @@ class VoxelDriven:
             forms. It lands on `column / depth` with magnification `1 / depth`.
         row: For each view (a, b, c): slice k lands on row a + (b + c·k) / depth. If this is None,
             it lands on row k.
+        fourier: Whether to compute a parallel beam on the CPU by the Fourier slice theorem.
     """
 
     def __init__(
@@ -36,12 +40,17 @@ class VoxelDriven:
         column: Array,
         depth: Array,
         row: Array | None,
+        fourier: bool = False,
     ) -> None:
         self._shape, self._data_shape, self._is_cone = shape, data_shape, row is not None
         self._forms = np.stack([column, depth, 0 * depth if row is None else row], axis=1)
-        self._kernels: ParallelVoxels | DivergentVoxels
+        self._kernels: ParallelVoxels | DivergentVoxels | FourierSlices
         if depth[:, 1:].any():
             self._kernels = DivergentVoxels(self._forms, self._is_cone)
+        elif fourier:
+            ones = np.ones(len(column))
+            hats = Hats(shape[-2:], data_shape[-1], column, reach=ones, height=ones)
+            self._kernels = FourierSlices(hats, hats.period())
         else:
             self._kernels = ParallelVoxels(column, shape[-2:])
 
@@ -52,7 +61,8 @@ class VoxelDriven:
 
     def _zeros(self, batch: Tensor, adjoint: bool) -> tuple[Tensor, Tensor, Tensor]:
         """Return the result, and the volumes and the data with four axes each."""
-        result = batch.new_zeros(len(batch), *(self._data_shape if adjoint else self._shape))
+        shape = (len(batch), *(self._data_shape if adjoint else self._shape))
+        result = new_zeros(shape, batch.dtype) if batch.is_cpu else batch.new_zeros(shape)
         volumes, data = (batch, result) if adjoint else (result, batch)
         return result, volumes.view(len(batch), -1, *self._shape[-2:]), data
 
