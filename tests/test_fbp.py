@@ -177,6 +177,49 @@ def test_vectors_with_a_moved_axis_and_a_mirrored_slanted_shaking_detector(beam)
     assert blob_error(tr.Volume((96, 96), 0.5), scan) < 0.01
 
 
+@pytest.mark.parametrize("angles", [degrees(0, 180, 2), degrees(0, 360, 4)], ids=["half", "full"])
+@pytest.mark.parametrize("radius", [38, 45, 60])
+def test_an_interior_scan_has_no_bright_rim_on_a_wider_grid(angles, radius):
+    scan, volume = tr.ParallelBeam(angles, 64, axis_offset=0.8), tr.Volume((96, 96))
+    image, squares = (
+        tr.fbp(tr.Projector(volume, scan), chords(scan, radius)),
+        squared_radii(volume, (0, 0)),
+    )
+    rim, middle = image[(squares > 28**2) & (squares < 31**2)].mean(), image[squares < 100].mean()
+    assert 0.8 < rim / middle < 1.3  # 1.5 to 2.4 if the rows end abruptly
+
+
+def leaning(scan, degrees):
+    """Tip the beam and the detector up about the detector's rows."""
+    cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+    angles = np.array(scan.angles)
+    along, up = np.stack([0 * angles, np.cos(angles), -np.sin(angles)], 1), np.array([1.0, 0, 0])
+
+    def tip(v):
+        forward, height = (v * along).sum(1)[:, None], v[:, :1]
+        return (
+            v
+            + (forward * (cos - 1) - height * sin) * along
+            + (height * (cos - 1) + forward * sin) * up
+        )
+
+    return moved(scan, **dict.fromkeys(scan.to_vectors()._arrays(), tip))
+
+
+@pytest.mark.parametrize("lean", [-15, 35])
+@pytest.mark.parametrize("beam", [tr.ParallelBeam, tr.ConeBeam])
+def test_laminography_returns_all_but_the_missing_cone(beam, lean):
+    volume = tr.Volume((20, 32, 32), 0.5)
+    extra = {"source_origin": 100, "origin_detector": 50} if beam is tr.ConeBeam else {}
+    scan = leaning(beam(degrees(0, 360, 5), (64, 80), detector_spacing=0.4, **extra), lean)
+    s, at = 1.5, (0.25, 2.25, -1.25)
+    b = s * math.sqrt(2 * math.pi) * np.exp(-squared_distances(scan, at) / (2 * s * s))
+    image = tr.fbp(tr.Projector(volume, scan), torch.tensor(b))
+    # A round blob's spectrum is the same in all directions, of which cos(lean) are measured.
+    assert float(image.max()) == pytest.approx(math.cos(math.radians(lean)), rel=0.04)
+    assert image.argmax() == squared_radii(volume, at).argmin()
+
+
 def test_a_missing_wedge_is_left_empty_with_a_warning():
     scan = tr.ParallelBeam(degrees(0, 120), 41)
     with pytest.warns(UserWarning, match="miss 60° of a half turn"):
@@ -195,6 +238,7 @@ SWELL = 1 + 0.2 * (np.arange(12)[:, None] % 2)
         (moved(CONE, source=lambda s: s + CLIMB, detector_center=lambda d: d + CLIMB), "helical"),
         (moved(CONE, row_step=lambda v: np.add(v, [0, 0.1, 0])), "tilted against z in view 0"),
         (moved(tr.ParallelBeam(5, (6, 9)), direction=lambda d: np.add(d, [0.5, 0, 0])), "tilted"),
+        (leaning(tr.ParallelBeam(20, (6, 9)), 30), "needs a full turn"),
         (moved(CONE, source=lambda s: s * SWELL), "does not move on a circle"),
     ],
 )
@@ -270,6 +314,19 @@ def test_the_tensor_code_for_cuda_equals_the_cpu_kernels(small, step, monkeypatc
         found = spread.with_tensors(batch, adjoint)
         assert relative_error(found, spread.apply(batch, adjoint)) < 1e-12
         assert spread.with_tensors(batch.to("meta"), adjoint).is_meta
+
+
+@pytest.mark.parametrize(
+    ("volume", "scan"),
+    [
+        (tr.Volume((12, 12)), tr.ParallelBeam(5, 6, axis_offset=0.7)),
+        (tr.Volume((3, 8, 8)), leaning(CONE, 30)),
+    ],
+    ids=["interior", "laminography"],
+)
+def test_the_gradient_is_the_transpose_in_special_scans(volume, scan):
+    A, b = tr.Projector(volume, scan), random(*scan.sinogram_shape).requires_grad_()
+    assert torch.autograd.gradcheck(lambda b: tr.fbp(A, b), b, fast_mode=True)
 
 
 def test_it_compiles_as_one_graph_before_any_eager_call(device):

@@ -172,7 +172,7 @@ def ncp(ax: Axes, residual: Tensor) -> None:
 
 def _slices(figure: SubFigure, x: Tensor, voxel: tuple[float, ...], unit: str) -> None:
     limits = _limits(x)
-    if x.ndim == 2 or len(x) < _THICK:
+    if x.ndim == 2 or len(x) < max(_THICK, x.shape[-1] / 10):
         axes = [figure.subplots()]
         middle = x if x.ndim == 2 else x[len(x) // 2]
         shown = image(axes[0], middle, voxel_size=voxel[-1], unit=unit, limits=limits)

@@ -94,7 +94,7 @@ class RampFilter:
 
 
 def _fade(count: int) -> Array:
-    return np.cos(math.pi / 2 * np.arange(1, count + 1) / (count + 1))
+    return np.cos(math.pi / 2 * np.arange(1, count + 1) / (count + 1)) ** 2
 
 
 class RowMeans:

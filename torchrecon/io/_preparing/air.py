@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchrecon.io._preparing.arrays import MEDIAN_DEVIATION, Array
+from torchrecon.io._preparing.background import stripe_strength
 
 _MARGIN = 0.04  # of the detector's width, on each side
 # The next three are shares of the sinogram's contrast.
@@ -76,6 +77,7 @@ def has_offset_axis(center: float, columns: int) -> bool:
 def is_wider_than_view(values: Array, center: float) -> bool:
     """Whether the object reaches past the detector, or past its far side for an offset axis."""
     least, columns = _AGREEMENT * np.percentile(_thinned(values), 99.9), values.shape[2]
+    least += 3 * stripe_strength(values)
     cut = [bool(np.percentile(side.mean(2), 95) > least) for side in _sides(values, 3)]
     return cut[bool(center < columns / 2)] if has_offset_axis(center, columns) else any(cut)
 

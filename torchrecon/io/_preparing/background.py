@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from torchrecon.io._preparing.arrays import MEDIAN_DEVIATION, Array, running_median
+from torchrecon.io._preparing.arrays import MEDIAN_DEVIATION, Array, fill_gaps, running_median
 
 # In air, an uneven beam leaves line integrals of up to the first, which change by the second.
 _UNEVEN_BEAM, _FLICKER = 0.15, 0.01
@@ -13,9 +13,17 @@ _UNEVEN_BEAM, _FLICKER = 0.15, 0.01
 def without_stripes(b: Array) -> Array:
     """Subtract what is narrow, strong, and in the same columns in most views."""
     profile = np.median(b[:, :: math.ceil(b.shape[1] / 48)], axis=1)
-    narrow = profile - running_median(profile, max(4, b.shape[2] // 50))
+    narrow = profile - running_median(profile, max(min(8, b.shape[2] // 12), b.shape[2] // 50, 1))
     usual = np.median(abs(np.diff(narrow)), axis=1, keepdims=True) / MEDIAN_DEVIATION
-    return b - np.where(abs(narrow) > 4 * usual, narrow, 0)[:, None]
+    # Beside a stripe the running median is off too, which must not pass for another.
+    strong = abs(narrow) > np.maximum(4 * usual, abs(narrow).max(1, keepdims=True) / 20)
+    bridged = fill_gaps(np.where(strong, np.nan, profile)[:, None], np.zeros(1))
+    return b - (profile[:, None] - bridged)
+
+
+def stripe_strength(b: Array) -> float:
+    """Return the usual offset of a column from its neighbours, in the mean of the views."""
+    return float(np.median(abs(np.diff(b.mean(1), 2)))) / MEDIAN_DEVIATION / math.sqrt(6)
 
 
 def rows_with_object(b: Array, angles: Array, is_logarithm: bool) -> Array:
@@ -35,10 +43,11 @@ def rows_with_object(b: Array, angles: Array, is_logarithm: bool) -> Array:
         _UNEVEN_BEAM, math.inf if is_logarithm else 10 * noise
     )
     moving = b - still[:, None]
-    moving -= moving.mean(2, keepdims=True)
+    curves = np.linalg.qr(np.vander(np.linspace(-1, 1, b.shape[2]), 5)).Q.astype(b.dtype)
+    moving -= moving @ curves @ curves.T  # a drifting beam changes smoothly across the detector
     # Noise is new in each view, while an object is much the same in the next.
     lasting = (moving[:, 1:] * moving[:, :-1]).mean((1, 2))
-    moves = lasting > 8 * (moving**2).mean((1, 2)) / math.sqrt(moving[0].size)
+    moves = lasting > max(8 / math.sqrt(moving[0].size), 0.1) * (moving**2).mean((1, 2))
     if is_logarithm:
         moves &= np.percentile(abs(moving), 99.5, axis=(1, 2)) > _FLICKER
     return stands_out | moves

@@ -118,7 +118,7 @@ def _match_overlap(values: Array, angles: Array) -> float | None:
         return _mirror_axis(first, second)
     # A fault of the detector mirrors itself, but stands still. So what moves is asked first.
     still = (first + second).mean(1, keepdims=True) / 2
-    moving = _mirror_axis(first - still, second - still, True)
+    moving = _mirror_axis(first - still, second - still, True, least_spread=0.03)
     if moving is None:
         return _mirror_axis(first, second, True)
     return _mirror_axis(first, second, True, near=(moving, 0.5 + first.shape[2] / 500)) or moving
@@ -145,7 +145,11 @@ def _match_across_gap(values: Array, angles: Array) -> float | None:
 
 
 def _mirror_axis(
-    views: Array, mirrors: Array, full_turn: bool = False, near: tuple[float, float] = (0, math.inf)
+    views: Array,
+    mirrors: Array,
+    full_turn: bool = False,
+    near: tuple[float, float] = (0, math.inf),
+    least_spread: float = 1e-3,
 ) -> float | None:
     """Find the c at which views[c + u] and mirrors[c − u] correlate best where both exist."""
     columns = views.shape[2]
@@ -165,7 +169,7 @@ def _mirror_axis(
     # Only a full turn can do with an axis near the detector's edge. An overlap that holds almost
     # nothing but air proves nothing, however well it matches.
     usable = count >= max((0.06 if full_turn else 0.3) * columns, 5)
-    usable &= spread > 1e-3 * spread.max()
+    usable &= spread > least_spread * spread.max()
     score = np.where(usable, shared / np.where(usable, spread, 1), np.nan)
     peaks = 1 + np.flatnonzero((score[1:-1] > score[:-2]) & (score[1:-1] >= score[2:]))
     peaks = peaks[(score[peaks] > _LEAST_CORRELATION) & (abs(peaks / 2 - near[0]) <= near[1])]

@@ -18,8 +18,8 @@ from torchrecon.io._reading.contents import Undecided
 
 # Misfits are shares of the data's contrast. Below these two, nothing else is tried.
 _HARMLESS, _HARMLESS_IF_STRICT = 0.005, 0.01
-# Above this, a scan is reported even if nothing fits better. Beam hardening and scatter stay below.
-_GROSS = 0.06
+# Above these, a scan is reported even if nothing fits better. Beam hardening and rings stay below.
+_GROSS, _GROSS_IF_STRICT = 0.06, 0.35
 # Another geometry is named if it leaves no more than this share of the misfit.
 _BETTER = 0.5
 _LEAST_ROWS = 6  # of a trial, for any change out of the plane to show
@@ -93,10 +93,12 @@ def diagnose(miniature: Miniature, rig: Rig, middle: float) -> Diagnosis | None:
         warning = f"{opening} {_percent(before)} of it, but only {left} if {best.advice}"
         return Diagnosis(misfit, noise, warning, best.advice)
     # Across a wide fan, or past the detector's edge, the coarse model is itself less exact.
-    if misfit < max(_GROSS * (1 + 1.5 * trial.wide) + 0.1 * _fan(rig), 3 * noise):
+    is_gross = misfit > max(_GROSS * (1 + 1.5 * trial.wide) + 0.1 * _fan(rig), 3 * noise)
+    is_positive = trial.b.min() > -0.2 * trial.b.max() and not trial.wide
+    if not (is_gross or (is_positive and trial.strict_misfit > max(_GROSS_IF_STRICT, 3 * noise))):
         return Diagnosis(misfit, noise)
     warning = (
-        f"{opening} {_percent(misfit)} of it, beyond noise of {_percent(noise)}: check --angles, "
+        f"{opening} {_percent(trial.strict_misfit)} of it, beyond noise of {_percent(noise)}: check --angles, "
         f"the order of the views, --axes, --center and the distances; or the sample moved"
     )
     return Diagnosis(misfit, noise, warning)
@@ -154,12 +156,15 @@ def _leaps(miniature: Miniature, rig: Rig, trial: Trial, middle: float) -> Itera
         advice = "the rotation axis is horizontal: swap rows and columns with --axes"
         yield _Suspect(_centred(Trial.of(miniature.b.T, lying)), advice, leap=True)
     span = math.degrees(np.ptp(small.angles))
-    for factor, advice in {
+    factors = {
         2: "the angles are twice as far apart: correct --angles",
         1 / 2: "the angles are half as far apart: correct --angles",
         180 / math.pi: "the angles are in radians: use --radians",
         math.pi / 180: "the angles are in degrees: use --degrees",
-    }.items():
+    }
+    if span < 270 and trial.misfit > _harmless(trial):  # the dial for this needs opposite views
+        factors |= {factor: _advise_on_span(span * factor) for factor in (0.9, 1.1)}
+    for factor, advice in factors.items():
         if 30 < span * factor < 1100 and span * factor / len(small.angles) < 30:
             yield _Suspect(
                 _centred(trial.with_rig(angles=factor * small.angles)), advice, leap=True
@@ -170,7 +175,7 @@ def _centred(trial: Trial) -> Trial:
     """A centre that was found for a wrong geometry is wrong too."""
     with suppress(Undecided):
         center, _ = locate_axis(trial.b, trial.rig.angles, trial.rig.distance)
-        if 0.1 < abs(center - trial.rig.center) < trial.rig.columns / 4:
+        if abs(center - trial.rig.center) > 0.1 and 0 < center < trial.rig.columns - 1:
             return trial.with_rig(center=center)
     return trial
 
@@ -181,8 +186,9 @@ def _turns(trial: Trial, rig: Rig, middle: float) -> Iterator[_Suspect]:
     changes, residual = _responses(trial, dials), trial.residual.flatten()
     shares = [_regress(changes[[0, i]], residual)[1] for i in range(len(dials))]
     shares[0] *= 1.25  # any pair does as well as the centre alone, which is the simpler account
+    least = 0.15 if trial.misfit > _GROSS else 0.4  # a large error shows only in part
     for i in np.argsort(shares)[::-1][:3].tolist():
-        if shares[i] > max(0.15, 0.5 * max(shares)):
+        if shares[i] > max(least, 0.5 * max(shares)):
             used = sorted({0, i})
             best, whole = _best_turn(trial, rig, [dials[j] for j in used], changes[used])
             yield _Suspect(best, dials[i].advice(whole))
@@ -227,9 +233,7 @@ def _dials(small: Rig, middle: float) -> list[_Dial]:
         ),
         _Dial(
             lambda rig, n: replace(rig, angles=rig.angles * (1 + n * angle / np.ptp(small.angles))),
-            lambda rig: (
-                f"the views span about {np.degrees(np.ptp(rig.angles)):.0f}°: correct --angles"
-            ),
+            lambda rig: _advise_on_span(math.degrees(np.ptp(rig.angles))),
         ),
         _Dial(lambda rig, n: _diverging(rig, n * 2 * angle, small), _advise_on_source),
     ]
@@ -271,6 +275,10 @@ def _diverging(rig: Rig, angle: float, small: Rig) -> Rig:
     return replace(rig, angles=angles, pitch=rig.voxel, source=width / (abs(fan) or 1e-9), back=0)
 
 
+def _advise_on_span(degrees: float) -> str:
+    return f"the views span about {degrees:.0f}°: correct --angles"
+
+
 def _advise_on_center(rig: Rig, middle: float) -> str:
     return f"the axis is elsewhere: try --center {rig.center_at(middle):.1f}"
 
@@ -292,7 +300,7 @@ def _motion(trial: Trial, rig: Rig) -> _Suspect:
         pull = np.einsum("irvc,rvc->vi", slopes, best.residual.numpy())
         shifts -= 1.5 * np.einsum("vij,vj->iv", np.linalg.pinv(normal, rcond=1e-2), pull)
         moved = replace(trial, b=_shifted(trial.b, shifts, axes))
-        if moved.misfit > 0.9 * best.misfit:
+        if moved.misfit > 0.85 * best.misfit:
             break
         best = moved
     pixels = np.ptp(shifts, axis=1).max() * trial.rig.voxel[1] / rig.voxel[1]

@@ -68,26 +68,37 @@ def mismatch(b: Array, rig: Rig) -> Array | None:
     return (squares * valid)[seen].sum(1) / valid[seen].sum(1) if seen.sum() >= 3 else None
 
 
-def fit_axis(b: Array, rig: Rig, free_tilt: bool) -> tuple[Rig, float] | None:
-    """Move and turn the axis until opposite views match. Also return the tilt's uncertainty."""
+@dataclass(frozen=True)
+class AxisFit:
+    """The rig with which opposite views match best, its tilt's uncertainty, and their mismatch."""
+
+    rig: Rig
+    error: float
+    mismatch: float
+
+
+def fit_axis(b: Array, rig: Rig, free_tilt: bool) -> AxisFit | None:
+    """Move and turn the axis until opposite views match, from coarse to fine."""
     opposites = Opposites.of(b, rig)
     if opposites is None:
         return None
-    slip, error = 0.0, math.inf
-    for blur in (4, 2, 1.2):
+    slip = 0.0
+    for blur in [coarse for coarse in (4, 2) if coarse < rig.columns / 16] + [1.2]:
         pictures = smooth(smooth(opposites.pictures, blur), min(blur, rig.rows / 16), axis=2)
         layers = np.stack([pictures, *np.gradient(pictures, axis=(2, 3))], axis=-1)
         for _ in range(8):
-            system = _linearised(layers, opposites.valid, rig, slip, max(int(blur), 1))
+            system = _linearised(layers, opposites.valid, rig, slip, round(1.3 * blur))
             if system is None:
                 return None
-            (shift, sink, turn), error = _solve(*system, free_tilt)
+            misfit, derivatives, weights = system
+            (shift, sink, turn), error = _solve(misfit, derivatives, weights, free_tilt)
+            turn = float(np.clip(turn, -0.04, 0.04))  # the model is linear only so far
             rig, slip = replace(rig, center=rig.center + shift, tilt=rig.tilt + turn), slip + sink
-            if abs(rig.tilt) > math.pi / 6:
+            if abs(rig.tilt) > math.pi / 4:
                 return None
             if abs(shift) + abs(turn) * max(rig.rows, rig.columns) / 2 < 0.02 * blur:
                 break
-    return rig, error
+    return AxisFit(rig, error, float((weights * misfit**2).sum() / weights.sum()))
 
 
 def _linearised(
@@ -101,6 +112,9 @@ def _linearised(
     reach = int(min(middle, rig.columns - 1 - middle))
     height = np.arange(1, rig.rows - 1, min(step, rig.rows // 8))[:, None] - rig.level
     across, aspect = np.arange(-reach, reach + 1, step), rig.pitch[0] / rig.pitch[1]
+    # Interpolation smooths the noise. At whole pixels it would not, which counts against no tilt.
+    jitter = np.random.default_rng(0).uniform(-0.5, 0.5, (2, *height.shape))
+    height, across = height + jitter[0], across + jitter[1]
     sides, seen = [], np.ones((), bool)
     for layer, usable, sign in zip(layers, valid, (1, -1), strict=True):
         row, column = rig.pixel(height + sign * slip, sign * across)

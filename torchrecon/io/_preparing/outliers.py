@@ -68,7 +68,7 @@ def zingers(b: Array, angles: Array, least: float) -> tuple[Array, ...]:
     excess = (
         np.fmin.reduce(around(b, adjacent, beside), 1) - around(b, np.zeros(1, int), beside)[:, 0]
     )
-    which, offset = np.nonzero(excess > needed[:, None] / 2)
+    which, offset = np.nonzero((excess > needed[:, None] / 2) | (beside == 0))
     places = (row[which], view[which], (column[which] + beside[offset]).clip(0, columns - 1))
     return np.unravel_index(np.unique(np.ravel_multi_index(places, b.shape)), b.shape)
 

@@ -12,6 +12,7 @@ from torchrecon._public import public
 from torchrecon.io._preparing import stripes
 from torchrecon.io._preparing.air import Margins, has_offset_axis, is_wider_than_view
 from torchrecon.io._preparing.arrays import Array, fill_gaps
+from torchrecon.io._preparing.background import stripe_strength
 from torchrecon.io._preparing.correct import Correction, Faults, infer_kind
 from torchrecon.io._preparing.miniature import Miniature
 from torchrecon.io._preparing.plan import Plan
@@ -83,6 +84,9 @@ def plan_scan(
     correction = replace(
         correction, air=level, air_by_row=replace(margins, values=level[:0]) if by_row else None
     )
+
+    if not remove_stripes and stripe_strength(sample.b) > max(margins.noise, margins.contrast / 50):
+        notes.append("the views have strong stripes, which make rings (--remove-stripes helps)")
 
     miniature = functools.cache(lambda: Miniature.of(correction, rows))
     rig = find_rig(file, rows, given, sample, miniature, binning, notes)

@@ -19,6 +19,7 @@ from torchrecon.io._reading.scan_file import ScanFile
 
 _LEAST_ROWS = 12  # for a tilt to show
 _SURE = 4  # standard errors
+_BETTER = 0.93  # the share of the mismatch that a tilt may leave
 _HARMLESS = 0.3  # pixels by which a tilt moves the detector's edge
 _FILE = "the file's geometry"
 
@@ -214,18 +215,27 @@ def _fit_tilt(
 ) -> Rig | None:
     """Return the rig that opposite views call for, or None if it should stay as it is."""
     small = miniature.rig(rig)
-    found = mirror.fit_axis(miniature.b, small, is_free)
-    if found is None:
+    fit = mirror.fit_axis(miniature.b, small, is_free)
+    if fit is None:
         return None
-    (fitted, error), lever = found, max(len(miniature.rows), rig.columns) / 2 / binning
-    tilt, change = fitted.tilt, abs(fitted.tilt - rig.tilt)
     if is_free:
-        text = f"axis tilt {math.degrees(tilt):.3f}° ± {math.degrees(error):.3f}°"
-        if change < _SURE * error or change * lever < _HARMLESS:
-            why = "too small to matter" if change * lever < _HARMLESS else "too unsure to use"
-            why = "no reason to doubt the file" if rig.tilt else why
-            notes.append(f"{text}, from opposite views: {why} (--axis-tilt overrides)")
+        change, lever = abs(fit.rig.tilt - rig.tilt), max(len(miniature.rows), rig.columns) / 2
+        verdict = None
+        if change * lever / binning < _HARMLESS:
+            verdict = "as in the file" if rig.tilt else "too small to matter"
+        elif change < _SURE * fit.error or not _matches_better(fit, miniature, small):
+            verdict = "too unsure to use"
+        notes.append(
+            f"axis tilt {math.degrees(fit.rig.tilt):.3f}° ± {math.degrees(fit.error):.3f}°, from "
+            f"opposite views: {verdict or 'turning the frames'} (--axis-tilt overrides)"
+        )
+        if verdict:
             return None
-        notes.append(f"{text}, from opposite views: turning the frames (--axis-tilt overrides)")
-    center = rig.center + (fitted.center - small.center) * miniature.bins[1]
-    return replace(rig, center=float(center), tilt=float(tilt))
+    center = rig.center + (fit.rig.center - small.center) * miniature.bins[1]
+    return replace(rig, center=float(center), tilt=float(fit.rig.tilt))
+
+
+def _matches_better(fit: mirror.AxisFit, miniature: Miniature, before: Rig) -> bool:
+    """A round object mirrors itself about any line, so noise alone can suggest a tilt."""
+    kept = mirror.fit_axis(miniature.b, before, free_tilt=False)
+    return kept is None or fit.mismatch < _BETTER * kept.mismatch

@@ -40,13 +40,13 @@ class Trial:
     def of(cls, b: Array, rig: Rig) -> "Trial":
         """Coarsen a miniature."""
         most = max(min(_MOST_COLUMNS, _COLUMNS_PER_VIEW * b.shape[1]), 16)
-        for across in range(math.ceil(rig.columns / most), rig.columns + 1):
+        for across in range(math.ceil(rig.columns / most - 0.1), rig.columns + 1):
             columns = rig.columns // across
             tall = min(max(round(across * rig.pitch[1] / rig.pitch[0]), 1), rig.rows)
             tall = max(tall, math.ceil(rig.rows / (1.5 * columns)))
-            if rig.rows // tall * columns**2 <= _MOST_VOXELS:
+            if rig.rows // tall * columns**2 * (1.5 if rig.couples_slices else 1) <= _MOST_VOXELS:
                 break
-        views = np.argsort(rig.angles)[:: max(round(b.shape[1] / (2 * columns)), 1)]
+        views = np.argsort(rig.angles)[:: max(int(b.shape[1] / (1.4 * columns)), 1)]
         (down, top), (along, left) = _blur(rig.rows, tall), _blur(rig.columns, across)
         small = rig.binned(range(rig.rows), (tall, across))
         small = replace(
