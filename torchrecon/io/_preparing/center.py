@@ -154,18 +154,19 @@ def _mirror_axis(
     """Find the c at which views[c + u] and mirrors[c − u] correlate best where both exist."""
     columns = views.shape[2]
     p, q = (v.reshape(-1, columns).astype(float) - views.mean() for v in (views, mirrors))
-    ones = np.ones((1, columns))
+    # Entry t of each sum takes p[j] and q[t − j] together, which mirrors about column t/2.
+    t, length = np.arange(2 * columns - 1), 1 << (2 * columns - 1).bit_length()
+    first, stop = np.maximum(t - columns + 1, 0), np.minimum(t + 1, columns)
 
-    def overlap_sum(first: Array, second: Array) -> Array:
-        """Entry t sums first[j] * second[t − j], which mirrors about column t/2."""
-        spectrum = np.fft.rfft(first, 2 * columns) * np.fft.rfft(second, 2 * columns)
-        return np.fft.irfft(spectrum)[:, :-1]
+    def overlap_sum(lines: Array) -> Array:
+        totals = np.pad(lines.cumsum(-1), ((0, 0), (1, 0)))
+        return totals[:, stop] - totals[:, first]
 
-    count = overlap_sum(ones, ones)[0].round()
-    sum_p, sum_q = overlap_sum(p, ones), overlap_sum(ones, q)
-    squares = overlap_sum(p**2, ones) + overlap_sum(ones, q**2)
-    shared = (overlap_sum(p, q) - sum_p * sum_q / count).sum(0)
-    spread = (squares - (sum_p**2 + sum_q**2) / count).sum(0) / 2
+    count, sum_p, sum_q = stop - first, overlap_sum(p), overlap_sum(q)
+    products = np.fft.irfft((np.fft.rfft(p, length) * np.fft.rfft(q, length)).sum(0))[t]
+    squares = overlap_sum((p**2 + q**2).sum(0, keepdims=True))[0]
+    shared = products - (sum_p * sum_q).sum(0) / count
+    spread = (squares - (sum_p**2 + sum_q**2).sum(0) / count) / 2
     # Only a full turn can do with an axis near the detector's edge. An overlap that holds almost
     # nothing but air proves nothing, however well it matches.
     usable = count >= max((0.06 if full_turn else 0.3) * columns, 5)
