@@ -25,8 +25,8 @@ from torchrecon.cli._slabs import solve_slabs
 from torchrecon.cli._solving import solve
 from torchrecon.distributed import ShardedProjector
 from torchrecon.distributed._team import Team
+from torchrecon.io._diagnosing.verdict import diagnose, diagnose_plan
 from torchrecon.io._memory import available_memory
-from torchrecon.io._preparing.diagnosis import diagnose, diagnose_plan
 from torchrecon.io._preparing.pose import NoAxis
 from torchrecon.io._write import check_volume_path, volume_writer
 

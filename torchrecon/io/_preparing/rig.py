@@ -56,6 +56,11 @@ class Rig:
         return self.source and (self.source + self.back) / self.pitch[1]
 
     @property
+    def fan(self) -> float:
+        """Roughly the angle between the outermost columns' rays."""
+        return self.columns / (self.distance or math.inf)
+
+    @property
     def couples_slices(self) -> bool:
         return bool(self.source or self.laminography)
 

@@ -1,4 +1,4 @@
-"""The safety net: does the geometry explain the data, and if not, which other one would?"""
+"""The usual mistakes of geometry, each tried on the coarse scan."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -9,31 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrecon.io._diagnosing.trial import Trial
 from torchrecon.io._preparing.center import locate_axis
 from torchrecon.io._preparing.miniature import Miniature
-from torchrecon.io._preparing.plan import Plan
 from torchrecon.io._preparing.rig import Rig
-from torchrecon.io._preparing.trial import Trial
 from torchrecon.io._reading.contents import Undecided
 
 # Misfits are shares of the data's contrast. Below these two, nothing else is tried.
 _HARMLESS, _HARMLESS_IF_STRICT = 0.005, 0.01
-# Above these, a scan is reported even if nothing fits better. Beam hardening and rings stay below.
-_GROSS, _GROSS_IF_STRICT = 0.06, 0.35
 # Another geometry is named if it leaves no more than this share of the misfit.
 _BETTER = 0.5
+_LARGE = 0.06
 _LEAST_ROWS = 6  # of a trial, for any change out of the plane to show
 _REFINEMENTS = 3
-
-
-@dataclass(frozen=True)
-class Diagnosis:
-    """The misfit and the noise as shares of the contrast, any warning, and its likely cause."""
-
-    misfit: float
-    noise: float
-    warning: str | None = None
-    cause: str | None = None
 
 
 @dataclass(frozen=True)
@@ -50,7 +38,7 @@ class _Dial:
 
 
 @dataclass(frozen=True)
-class _Suspect:
+class Suspect:
     """Another account of the data. A `leap` may fit better merely because it constrains less."""
 
     trial: Trial
@@ -67,44 +55,7 @@ class _Suspect:
         return is_better and not self.leap and own.strict_misfit < given.strict_misfit
 
 
-def diagnose_plan(plan: Plan) -> Diagnosis | None:
-    miniature = plan._miniature or Miniature.of(plan._correction, plan.rows)
-    return diagnose(miniature, plan._rig, (plan.rows.start + plan.rows.stop - 1) / 2)
-
-
-def diagnose(miniature: Miniature, rig: Rig, middle: float) -> Diagnosis | None:
-    """Judge the rig of the whole detector, or return None for a scan too small to judge.
-
-    `middle` is the row in which `--center` counts.
-    """
-    if min(miniature.b.shape[1:]) < 16:
-        return None
-    trial = Trial.of(miniature.b, miniature.rig(rig))
-    misfit, noise = trial.misfit, trial.noise_share
-    best = _best_suspect(miniature, rig, trial, middle)
-    opening = "the geometry does not explain the data: a coarse fit misses"
-    if best is not None:
-        before, after = (
-            (each.strict_misfit for each in (trial, best.trial))
-            if best.trial.strict_misfit < _BETTER * trial.strict_misfit
-            else (misfit, best.trial.misfit)
-        )
-        left = _percent(after) if after > noise else "the noise"
-        warning = f"{opening} {_percent(before)} of it, but only {left} if {best.advice}"
-        return Diagnosis(misfit, noise, warning, best.advice)
-    # Across a wide fan, or past the detector's edge, the coarse model is itself less exact.
-    is_gross = misfit > max(_GROSS * (1 + 1.5 * trial.wide) + 0.1 * _fan(rig), 3 * noise)
-    is_positive = trial.b.min() > -0.2 * trial.b.max() and not trial.wide
-    if not (is_gross or (is_positive and trial.strict_misfit > max(_GROSS_IF_STRICT, 3 * noise))):
-        return Diagnosis(misfit, noise)
-    warning = (
-        f"{opening} {_percent(trial.strict_misfit)} of it, beyond noise of {_percent(noise)}: check --angles, "
-        f"the order of the views, --axes, --center and the distances; or the sample moved"
-    )
-    return Diagnosis(misfit, noise, warning)
-
-
-def _best_suspect(miniature: Miniature, rig: Rig, trial: Trial, middle: float) -> _Suspect | None:
+def best_suspect(miniature: Miniature, rig: Rig, trial: Trial, middle: float) -> Suspect | None:
     """Try the cheap accounts first, and stop at one that leaves little to explain."""
     is_off = trial.misfit > _harmless(trial)
     if not is_off and trial.strict_misfit < max(_HARMLESS_IF_STRICT, 1.5 * trial.noise_share):
@@ -124,37 +75,29 @@ def _best_suspect(miniature: Miniature, rig: Rig, trial: Trial, middle: float) -
     return min(found, key=lambda each: each.trial.strict_misfit, default=None)
 
 
-def _fan(rig: Rig) -> float:
-    return rig.columns / (rig.distance or math.inf)
-
-
 def _harmless(trial: Trial) -> float:
-    return max(_HARMLESS * (1 + 2 * _fan(trial.rig)), trial.noise_share)
+    return max(_HARMLESS * (1 + 2 * trial.rig.fan), trial.noise_share)
 
 
-def _percent(share: float) -> str:
-    return f"{100 * share:.2g} %" if share < 0.99 else "all"
-
-
-def _leaps(miniature: Miniature, rig: Rig, trial: Trial, middle: float) -> Iterator[_Suspect]:
+def _leaps(miniature: Miniature, rig: Rig, trial: Trial, middle: float) -> Iterator[Suspect]:
     """Try the mistakes that no small step undoes."""
     small = trial.rig
     if (centred := _centred(trial)) is not trial:
         shift = (centred.rig.center - small.center) * small.pitch[1] / rig.pitch[1]
         advice = _advise_on_center(replace(rig, center=rig.center + shift), middle)
-        yield _Suspect(centred, advice, leap=True)
+        yield Suspect(centred, advice, leap=True)
     if small.couples_slices:
         other = "the stage turns the other way: switch between --reverse and --no-reverse"
         if small.laminography:
             other += ", or change the sign of --laminography"
-        yield _Suspect(trial.with_rig(angles=-small.angles), other)
+        yield Suspect(trial.with_rig(angles=-small.angles), other)
     if miniature.b.shape[0] >= 16:
         given = miniature.rig(rig)
         rows, columns = given.columns, given.rows
         lying = replace(given, rows=rows, columns=columns, pitch=given.pitch[::-1], tilt=0)
         lying = replace(lying, level=(rows - 1) / 2, center=(columns - 1) / 2)
         advice = "the rotation axis is horizontal: swap rows and columns with --axes"
-        yield _Suspect(_centred(Trial.of(miniature.b.T, lying)), advice, leap=True)
+        yield Suspect(_centred(Trial.of(miniature.b.T, lying)), advice, leap=True)
     span = math.degrees(np.ptp(small.angles))
     factors = {
         2: "the angles are twice as far apart: correct --angles",
@@ -166,9 +109,7 @@ def _leaps(miniature: Miniature, rig: Rig, trial: Trial, middle: float) -> Itera
         factors |= {factor: _advise_on_span(span * factor) for factor in (0.9, 1.1)}
     for factor, advice in factors.items():
         if 30 < span * factor < 1100 and span * factor / len(small.angles) < 30:
-            yield _Suspect(
-                _centred(trial.with_rig(angles=factor * small.angles)), advice, leap=True
-            )
+            yield Suspect(_centred(trial.with_rig(angles=factor * small.angles)), advice, leap=True)
 
 
 def _centred(trial: Trial) -> Trial:
@@ -180,18 +121,18 @@ def _centred(trial: Trial) -> Trial:
     return trial
 
 
-def _turns(trial: Trial, rig: Rig, middle: float) -> Iterator[_Suspect]:
+def _turns(trial: Trial, rig: Rig, middle: float) -> Iterator[Suspect]:
     """See which dial the residual points at most, and turn it, with the centre, to the best fit."""
     dials = _dials(trial.rig, middle)
     changes, residual = _responses(trial, dials), trial.residual.flatten()
     shares = [_regress(changes[[0, i]], residual)[1] for i in range(len(dials))]
     shares[0] *= 1.25  # any pair does as well as the centre alone, which is the simpler account
-    least = 0.15 if trial.misfit > _GROSS else 0.4  # a large error shows only in part
+    least = 0.15 if trial.misfit > _LARGE else 0.4  # a large error shows only in part
     for i in np.argsort(shares)[::-1][:3].tolist():
         if shares[i] > max(least, 0.5 * max(shares)):
             used = sorted({0, i})
             best, whole = _best_turn(trial, rig, [dials[j] for j in used], changes[used])
-            yield _Suspect(best, dials[i].advice(whole))
+            yield Suspect(best, dials[i].advice(whole))
 
 
 def _best_turn(trial: Trial, rig: Rig, dials: list[_Dial], changes: Tensor) -> tuple[Trial, Rig]:
@@ -290,7 +231,7 @@ def _advise_on_source(rig: Rig) -> str:
     )
 
 
-def _motion(trial: Trial, rig: Rig) -> _Suspect:
+def _motion(trial: Trial, rig: Rig) -> Suspect:
     """Shift each view to where the fit expects it, and fit again."""
     axes = (0, 2) if trial.rig.rows >= _LEAST_ROWS else (2,)
     best, shifts = trial, np.zeros((len(axes), trial.b.shape[1]))
@@ -304,7 +245,7 @@ def _motion(trial: Trial, rig: Rig) -> _Suspect:
             break
         best = moved
     pixels = np.ptp(shifts, axis=1).max() * trial.rig.voxel[1] / rig.voxel[1]
-    return _Suspect(best, f"the sample moved, by about {pixels:.2g} pixels: align the views first")
+    return Suspect(best, f"the sample moved, by about {pixels:.2g} pixels: align the views first")
 
 
 def _shifted(b: np.ndarray, shifts: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
