@@ -60,6 +60,7 @@ class ScanFile:
     source_origin: float | None
     origin_detector: float | None
     notes: list[str] = field(repr=False)
+    _centered: bool = field(repr=False)
     _data: Frames = field(repr=False)
     _references: dict[str, list[Frames]] = field(repr=False)
     _resources: ExitStack = field(repr=False)
@@ -72,6 +73,10 @@ class ScanFile:
     row_pitch: float | None = None
     saturation: float | None = None
     flat_places: NDArray[np.intp] | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if self._centered:  # the format defines the axis to be in the middle
+            self.center = (self.shape[2] - 1) / 2
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -176,11 +181,12 @@ def open_scan(
             facts.source_origin,
             facts.origin_detector,
             [*notes, *facts.notes, *described(facts, views.shape[0]), *remarks],
+            facts.centered,
             views,
             frames,
             resources.pop_all(),
             warnings=facts.warnings + warnings,
-            center=(views.shape[2] - 1) / 2 if facts.centered else facts.center,
+            center=facts.center,
             axis_tilt=facts.axis_tilt,
             source_row=facts.source_row,
             laminography=facts.laminography,
