@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -18,6 +19,7 @@ from torchrecon._operators.backends.cpu import (
     CpuBackend,
     ParallelSlices,
     UprightRays,
+    teams,
     threads,
 )
 from torchrecon._operators.base import traits
@@ -75,7 +77,7 @@ def make_geometry(kind, seed):
 
 @pytest.mark.parametrize("kind", KERNELS)
 @settings(max_examples=12)
-@given(seed=st.integers(0, 10**6), batch=st.sampled_from([1, 2, 7, 9, 12, 17, 27, 38]))
+@given(seed=st.integers(0, 10**6), batch=st.sampled_from([1, 2, 7, 9, 17, 38, 44]))
 def test_kernels_match_a_slow_tracer_and_their_transpose(kind, seed, batch):
     volume, scan = make_geometry(kind, seed)
     assert isinstance(CpuBackend(volume, scan.to_vectors())._kernels, KERNELS[kind])
@@ -99,7 +101,10 @@ def test_rays_through_the_pixel_centres(offset):
     assert relative_error(A(x.float()), joseph.project(A.volume, scan, x.numpy())) < 1e-6
 
 
-@pytest.mark.parametrize(("distance", "spacing"), [(14.5, 0.3), (14.5, 3), (15, 40), (1e6, 1)])
+@pytest.mark.parametrize(
+    ("distance", "spacing"),
+    [(14.2, 0.01), (14.5, 0.3), (15, 1), (90, 9), (14.5, 3), (15, 40), (1e6, 1)],
+)
 def test_fans_that_are_close_wide_sparse_or_distant(distance, spacing):
     scan = tr.FanBeam(37, 45, source_origin=distance, origin_detector=9, detector_spacing=spacing)
     A, x, y = tr.Projector(tr.Volume((20, 20)), scan), random(20, 20), random(37, 45)
@@ -107,6 +112,7 @@ def test_fans_that_are_close_wide_sparse_or_distant(distance, spacing):
     assert relative_error(A(x), expected) < 1e-9
     assert relative_error(A(x.float()), expected) < 1e-5
     assert float((A.T(y) * x).sum()) == pytest.approx(float((expected * y).sum()))
+    assert relative_error(A.T(y.float()), A.T(y)) < 1e-5
 
 
 @pytest.mark.parametrize("kind", ["parallel", "fan", "vectors 3D"])
@@ -120,6 +126,16 @@ def test_a_volume_of_several_bands(kind):
     assert relative_error(A(x.float()), expected) < 1e-5
     assert float((A.T(y) * x).sum()) == pytest.approx(float((expected * y).sum()))
     assert relative_error(A.T(y.float()), A.T(y)) < 1e-5
+
+
+def test_a_large_flat_volume_takes_thin_bands_and_single_samples(monkeypatch):
+    volume, scan = make_geometry("vectors 3D", 4)
+    x = random(3, *volume.shape)
+    A = tr.Projector(volume, scan)
+    expected = A.T(A(x))
+    monkeypatch.setattr("torchrecon._operators.backends.cpu.rays._LEAST_ROOM", 1)
+    A = tr.Projector(volume, scan)
+    assert relative_error(A.T(A(x)), expected) < 1e-13
 
 
 @pytest.mark.parametrize("kind", KERNELS)
@@ -144,6 +160,32 @@ def test_threads_do_not_change_the_result(kind, pool, monkeypatch):
     assert relative_error(A.T(A(x)), expected) < 1e-14
 
 
+@pytest.mark.parametrize("pool", ["openmp", "python"])
+@pytest.mark.parametrize("kind", ["parallel", "fan"])
+def test_threads_do_not_change_the_strips(kind, pool, monkeypatch):
+    A = tr.Projector(*make_geometry(kind, 5))
+    x = random(5, *A.domain_shape).float()
+    expected = A.T(A(x))
+    monkeypatch.setattr(threads, "threads_for", lambda work: 3)
+    if pool == "python":
+        monkeypatch.setattr(threads, "_openmp", lambda process: None)
+    assert torch.equal(A.T(A(x)), expected)
+
+
+def allocate(index, count, sizes):
+    np.empty(sizes[index], np.int8)[0] = 1
+
+
+allocate_in_team = teams.in_team(allocate)
+
+
+def test_a_team_that_runs_out_of_memory_says_so():
+    run = numba.njit(lambda team, sizes: allocate_in_team(team, sizes), nogil=True)
+    threads.run_team(run, 2, 1, 1)
+    with pytest.raises(MemoryError):
+        threads.run_team(run, 2, 1, 2**60)
+
+
 def test_an_error_in_any_thread_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
         threads.run(lambda task: 1 / task, [3, 2, 1, 0], threads=2)
@@ -156,17 +198,16 @@ def test_nothing_behind_the_source_is_seen():
 
 CHECK_IN_NEW_PROCESS = """
 import torch, torchrecon as tr
-from torchrecon._operators.backends.cpu.strip_kernels import gather_fan, gather_parallel
+from torchrecon._operators.backends.cpu.parallel_strips import gather_parallel
 from tests.operators.test_kernels import make_geometry, joseph
-for seed in range(18):
-    volume, scan = make_geometry("parallel" if seed % 3 else "fan", seed)
+for seed in range(12):
+    volume, scan = make_geometry("parallel", seed)
     A, x = tr.Projector(volume, scan), torch.rand(volume.shape)
     y = torch.rand(A.range_shape)
     expected = torch.tensor(joseph.project(volume, scan, x.double().numpy()))
     assert (A(x) - expected).norm() <= 1e-5 * expected.norm()
-    if seed % 3:
-        assert abs((A.T(y) * x).sum() - (expected * y).sum()) <= 1e-5 * (expected * y).sum()
-print(len(gather_parallel.stats.cache_misses) + len(gather_fan.stats.cache_misses))
+    assert abs((A.T(y) * x).sum() - (expected * y).sum()) <= 1e-5 * (expected * y).sum()
+print(len(gather_parallel.stats.cache_misses))
 """
 
 
@@ -177,4 +218,4 @@ def test_avx2_kernels_are_right_and_a_second_run_does_not_compile(tmp_path):
     environment = os.environ | target | {"NUMBA_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, "-c", CHECK_IN_NEW_PROCESS]
     compiled = [subprocess.check_output(command, env=environment, text=True) for _ in range(2)]
-    assert [int(count) for count in compiled] == [2, 0]
+    assert [int(count) for count in compiled] == [1, 0]

@@ -1,18 +1,87 @@
 """Fan beams, whose float32 images are projected in strips. All else is done as for any rays."""
 
+import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from torchrecon._operators.backends.cpu import threads
-from torchrecon._operators.backends.cpu.grid import BEAM, COLUMN, CORNER, GridRays
+from torchrecon._operators.backends.cpu.compiling import kernel
+from torchrecon._operators.backends.cpu.grid import BEAM, COLUMN, CORNER, GridRays, planes_ahead
 from torchrecon._operators.backends.cpu.layout import Array
-from torchrecon._operators.backends.cpu.lines import Lines, sum_strips
+from torchrecon._operators.backends.cpu.lines import Lines, gather_strips
 from torchrecon._operators.backends.cpu.rays import AnyRays
-from torchrecon._operators.backends.cpu.simd import HAS_AVX512, WIDTH
-from torchrecon._operators.backends.cpu.strip_kernels import gather_fan, lanes_for
+from torchrecon._operators.backends.cpu.shuffles import repeat
+from torchrecon._operators.backends.cpu.simd import (
+    HAS_AVX512,
+    LINE_LANES,
+    WIDTH,
+    fixed,
+    load,
+    ramp,
+    read,
+    where_less,
+    zeros,
+)
+from torchrecon._operators.backends.cpu.strips import (
+    BAND,
+    BITS,
+    MARGIN,
+    VECTOR_BITS,
+    add_strip,
+    is_on_line,
+    lanes_for,
+    look_up,
+    pack,
+    scratch,
+    unpack,
+)
+from torchrecon._operators.backends.cpu.teams import Team, in_team
 
-_MOST_IN_STRIPS = 8 if HAS_AVX512 else 2
+# Strips of AVX2's width lose to ray by ray for more samples than this.
+_MOST_IN_STRIPS = math.inf if HAS_AVX512 else 5
+
+
+def _fan_share(index: int, count: int, arguments: Any) -> None:
+    """Ray j of a view crosses image line l at position origin + (l − level)·slope."""
+    source, target, samples, widths, (courses, spans, slopes, lengths, lanes) = arguments
+    first, band, sums = scratch(index, count, source, target, len(widths[0]))
+    for sample in range(samples[0], samples[1], len(widths[0])):
+        for top in range(0, len(source[1]), BAND):
+            _, bottom = pack(source, sample, top, band)
+            for view in range(first, first + sums.shape[1]):
+                level, origin, heading = (
+                    courses[view, 0],
+                    courses[view, 1],
+                    courses[view, 2],
+                )
+                start, stop = planes_ahead(True, level, heading, top, bottom)
+                for j in range(spans[view, 0], spans[view, 1], lanes):
+                    at, total = view * slopes.shape[1] + j, zeros(band, widths[1])
+                    ends = read(slopes, at), read(slopes, at + lanes - 1)
+                    lowest = min(ends) if heading > 0 else max(ends)
+                    place = int((origin + MARGIN + (start - level) * lowest) * 2.0**BITS)
+                    shear, apart = int(lowest * 2.0**BITS), load(slopes, at, LINE_LANES) - lowest
+                    apart = where_less(ramp(slopes, LINE_LANES), lanes, apart, 0)
+                    spread, widening = fixed(apart * (start - level), band), fixed(apart, band)
+                    for line in range(start - top, stop - top):
+                        window = place >> BITS
+                        if is_on_line(band, window):
+                            left, right, bits = look_up(band, line, window, place, spread, widths)
+                            fraction = repeat(bits * 2.0**-VECTOR_BITS, widths[1])
+                            total += left + (right - left) * fraction
+                        place, spread = place + shear, spread + widening
+                    length = load(lengths, at, LINE_LANES)
+                    add_strip(sums, view - first, j, total, lanes, length, widths)
+        unpack(sums, target, sample, first)
+
+
+_fan_team = in_team(_fan_share)
+
+
+@kernel
+def _gather_fan(team: Team, arguments: Any) -> None:
+    _fan_team(team, arguments)
 
 
 class _Sweep:
@@ -29,16 +98,16 @@ class _Sweep:
             directions[..., side] / directions[..., axis],
             rays.views[self._views, BEAM],
         )
-        lengths = np.hypot(rays.voxel_size[axis], slopes[:, :-WIDTH] * rays.voxel_size[side])
-        self._lengths = (lengths * is_own).astype(np.float32)
+        lengths = np.hypot(rays.voxel_size[axis], slopes * rays.voxel_size[side])
+        lengths = (lengths * np.pad(is_own, ((0, 0), (0, WIDTH)))).astype(np.float32)
         depth = abs(np.array([-1, rays.shape[axis]]) - sources[:, axis, None]).max(axis=1)
         lanes = lanes_for(max(1, (abs(np.diff(slopes)).max(axis=1) * depth).max()))
         courses = np.column_stack([sources[:, [axis, side]], directions[:, 0, axis]])
-        self._settings = (courses, slopes, np.stack([first, stop], axis=1), lanes)
+        self._settings = (courses, np.stack([first, stop], axis=1), slopes, lengths, lanes)
 
-    def project(self, images: Array, sinograms: Array, workers: int) -> None:
+    def project(self, images: Array, sinograms: Array, work: int) -> None:
         image, views = Lines.of_images(images, self._axis), Lines(sinograms, self._views)
-        views.add(sum_strips(image, views, workers, gather_fan, self._settings) * self._lengths)
+        gather_strips(_gather_fan, image, views, work, *self._settings)
 
 
 class FanRays(AnyRays):
@@ -60,9 +129,9 @@ class FanRays(AnyRays):
         shares = {1: is_steep, 2: ~is_steep}.items()
         return [_Sweep(self._rays, axis, own, directions) for axis, own in shares if own.any()]
 
-    def _apply_to_tile(self, volumes: Array, sinograms: Array, adjoint: bool) -> None:
+    def apply(self, volumes: Array, sinograms: Array, adjoint: bool) -> None:
         if adjoint or volumes.dtype != np.float32 or len(volumes) > _MOST_IN_STRIPS:
-            super()._apply_to_tile(volumes, sinograms, adjoint)
+            super().apply(volumes, sinograms, adjoint)
             return
         for sweep in self._strip_sweeps:
-            sweep.project(volumes[:, 0], sinograms[:, 0], threads.threads_for(self._work))
+            sweep.project(volumes[:, 0], sinograms[:, 0], self._work)

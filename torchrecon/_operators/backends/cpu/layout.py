@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numba.extending import register_jitable
 from numpy.typing import DTypeLike, NDArray
 
 from torchrecon._operators.backends.cpu.compiling import kernel
@@ -30,6 +31,17 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     raw = np.zeros(size + _CACHE_LINE, np.uint8)
     start = -raw.ctypes.data % _CACHE_LINE
     return raw[start : start + size].view(dtype).reshape(shape)
+
+
+@register_jitable
+def whole_vectors(count: int) -> int:
+    return -(-count // WIDTH) * WIDTH
+
+
+@register_jitable
+def odd_pitch(count: int) -> int:
+    """An odd number of cache lines from one line to the next spreads them over the cache's sets."""
+    return whole_vectors(count) | WIDTH
 
 
 @kernel

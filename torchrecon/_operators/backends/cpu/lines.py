@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from torchrecon._operators.backends.cpu import threads
-from torchrecon._operators.backends.cpu.layout import Array, aligned_zeros, transpose_blocks
-from torchrecon._operators.backends.cpu.simd import LINE_LANES, WIDTH
-from torchrecon._operators.backends.cpu.strip_kernels import MARGIN
+from torchrecon._operators.backends.cpu.layout import Array, transpose_blocks
+from torchrecon._operators.backends.cpu.simd import LINE_LANES
+from torchrecon._operators.backends.cpu.strips import Strided
 
 # This many samples share the places and weights of a strip. Half as many go faster one by one.
 _TOGETHER = 4
 _WIDTHS = {n: (tuple(range(n)), tuple(range(n * len(LINE_LANES)))) for n in (1, _TOGETHER)}
+# A team starts this many times as fast as threads that need the GIL.
+_CHEAP_START = 8
 
 
 @dataclass(frozen=True)
@@ -32,15 +34,11 @@ class Lines:
     def length(self) -> int:
         return self.samples.shape[1 if self.are_columns else 2]
 
-    def read(self) -> Array:
-        """Return the lines as (samples, lines, positions)."""
-        return self.samples.swapaxes(1, 2) if self.are_columns else self.samples[:, self.indices]
-
-    def add(self, values: Array) -> None:
-        if self.are_columns:
-            self.samples[...] += values.swapaxes(1, 2)
-        else:
-            self.samples[:, self.indices] += values
+    @property
+    def strided(self) -> Strided:
+        pitch = self.samples.shape[2]
+        starts, stride = (self.indices, pitch) if self.are_columns else (self.indices * pitch, 1)
+        return self.samples.reshape(len(self.samples), -1), starts, stride, self.length
 
     def transfer(
         self, span: tuple[int, int], tile: Array, width: int, origin: int, unpack: bool
@@ -61,34 +59,14 @@ class Lines:
             transpose_blocks(*in_samples, *in_tile, count, run, False)
 
 
-def whole_vectors(count: int) -> int:
-    return -(-count // WIDTH) * WIDTH
-
-
-def odd_pitch(count: int) -> int:
-    """An odd number of cache lines from one line to the next spreads them over the cache's sets."""
-    return whole_vectors(count) | WIDTH
-
-
-def sum_strips(
-    source: Lines, target: Lines, workers: int,
-    gather: Callable[..., None], settings: tuple[Any, ...],
-) -> Array:  # fmt: skip
-    """Return the target lines that a strip kernel adds up."""
-    count, targets = len(source.samples), len(target.indices)
+def gather_strips(
+    kernel: Callable[..., None], source: Lines, target: Lines, work: int, *settings: Any
+) -> None:
+    """Add to the target lines with a strip kernel. One sample takes `work` interpolations."""
+    count = len(source.samples)
     alone = count % _TOGETHER if count % _TOGETHER <= _TOGETHER // 2 else 0
-    room = -(-(count - alone) // _TOGETHER) * _TOGETHER + alone
-    padded = aligned_zeros(
-        (room, len(source.indices), odd_pitch(source.length + 2 * MARGIN)), np.float32
-    )
-    padded[:count, :, MARGIN : MARGIN + source.length] = source.read()
-    sums = aligned_zeros((room, targets, odd_pitch(target.length + WIDTH)), np.float32)
-
-    def gather_all(span: tuple[int, int]) -> None:
-        if count > alone:
-            gather(padded[alone:], sums[alone:], span, _WIDTHS[_TOGETHER], *settings)
-        if alone:
-            gather(padded[:alone], sums[:alone], span, _WIDTHS[1], *settings)
-
-    threads.run(gather_all, threads.one_each(targets, workers), workers)
-    return sums[:count, :, : target.length]
+    for first, stop, widths in ((0, alone, _WIDTHS[1]), (alone, count, _WIDTHS[_TOGETHER])):
+        if first < stop:
+            workers = threads.threads_for(_CHEAP_START * work * (stop - first))
+            lines = (source.strided, target.strided, (first, stop))
+            threads.run_team(kernel, workers, *lines, widths, settings)

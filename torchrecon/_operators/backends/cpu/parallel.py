@@ -6,14 +6,16 @@ import numpy as np
 
 from torchrecon._operators.backends.cpu import threads
 from torchrecon._operators.backends.cpu.grid import BEAM, COLUMN, CORNER, ROW, GridRays
-from torchrecon._operators.backends.cpu.layout import Array, aligned_zeros
-from torchrecon._operators.backends.cpu.lines import Lines, odd_pitch, sum_strips, whole_vectors
+from torchrecon._operators.backends.cpu.layout import Array, aligned_zeros, odd_pitch, whole_vectors
+from torchrecon._operators.backends.cpu.lines import Lines, gather_strips
 from torchrecon._operators.backends.cpu.parallel_kernels import gather_tile
+from torchrecon._operators.backends.cpu.parallel_strips import gather_parallel, parallel_table
 from torchrecon._operators.backends.cpu.simd import HAS_AVX512, WIDTH
-from torchrecon._operators.backends.cpu.strip_kernels import gather_parallel, parallel_table
 
 # From this many samples on, a partly empty tile is faster than strips.
 _LEAST_IN_TILE = 11 if HAS_AVX512 else 5
+# Below this many interpolations for a sample, a tile that threads must share is not worth packing.
+_SMALL_SCAN = 2**20
 # A tile of two vectors loads each weight once for both.
 _WIDEST = 2 * WIDTH
 # A tile of fewer elements stays in the cache, and short tasks on it would mostly wait for the GIL.
@@ -31,14 +33,19 @@ class Sweep:
         self._axis, self._views, self._hats = axis, views, hats
         self._tables = [parallel_table(rows) for rows in hats]
 
-    def apply(self, images: Array, sinograms: Array, adjoint: bool, workers: int) -> None:
+    def in_strips(self, images: Array, sinograms: Array, adjoint: bool, work: int) -> None:
+        lines = self._lines(images, sinograms, adjoint)
+        gather_strips(gather_parallel, *lines, work, self._tables[adjoint], adjoint)
+
+    def in_tile(self, images: Array, sinograms: Array, adjoint: bool, workers: int) -> None:
+        _gather_tile(
+            *self._lines(images, sinograms, adjoint), self._hats[adjoint], adjoint, workers
+        )
+
+    def _lines(self, images: Array, sinograms: Array, adjoint: bool) -> tuple[Lines, Lines]:
+        """Return the source and the target."""
         image, views = Lines.of_images(images, self._axis), Lines(sinograms, self._views)
-        source, target = (views, image) if adjoint else (image, views)
-        if images.dtype != np.float32 or len(images) >= _LEAST_IN_TILE:
-            _gather_tile(source, target, self._hats[adjoint], adjoint, workers)
-            return
-        settings = (target.length, self._tables[adjoint], adjoint)
-        target.add(sum_strips(source, target, workers, gather_parallel, settings))
+        return (views, image) if adjoint else (image, views)
 
 
 def transposed_hats(hats: Array) -> Array:
@@ -107,15 +114,28 @@ class ParallelSlices:
     def apply(self, volumes: Array, sinograms: Array, adjoint: bool) -> None:
         images, sinograms = (array.reshape(-1, *array.shape[2:]) for array in (volumes, sinograms))
 
+        tiled = self._tiled(images)
+        for sweep in self._sweeps * (tiled < len(images)):
+            sweep.in_strips(images[tiled:], sinograms[tiled:], adjoint, self._work)
+
         def project(span: tuple[int, int], workers: int = 1) -> None:
             for sweep in self._sweeps:
-                sweep.apply(images[slice(*span)], sinograms[slice(*span)], adjoint, workers)
+                sweep.in_tile(images[slice(*span)], sinograms[slice(*span)], adjoint, workers)
 
         # Threads take whole tiles while there is one for each, and share the work of the rest.
-        count, workers = len(images), threads.threads_for(self._work * len(images))
-        start = count - count % (_WIDEST * workers)
-        threads.run(project, threads.spans(start, _WIDEST), workers)
-        while left := count - start:
-            size = min(left, _WIDEST if left > WIDTH + WIDTH // 4 else WIDTH)
-            project((start, start + size), threads.threads_for(self._work * size))
-            start += size
+        workers = threads.threads_for(self._work * tiled)
+        shared = tiled - tiled % (_WIDEST * workers)
+        if shared:
+            threads.run(project, threads.spans(shared, _WIDEST), workers)
+        for first in range(shared, tiled, _WIDEST):
+            stop = min(first + _WIDEST, tiled)
+            project((first, stop), threads.threads_for(self._work * (stop - first)))
+
+    def _tiled(self, images: Array) -> int:
+        """Return how many of the images go faster in tiles. The others go in strips."""
+        count, left = len(images), len(images) % WIDTH
+        if images.dtype != np.float32:
+            return count
+        if count < _WIDEST and self._work < _SMALL_SCAN:
+            return 0
+        return count if left >= _LEAST_IN_TILE else count - left

@@ -64,8 +64,8 @@ def transfer(
     flat, one, right = cells.reshape(-1), np.uintp(1), np.uintp(room * corners)
     up = np.uintp(pitch * room * corners - 2)
     for v in range(sizes[2]):
-        for sample in range(sizes[3]):
-            for plane in range(planes):
+        for plane in range(planes):
+            for sample in range(sizes[3]):
                 line = plane * height + (v + BORDER if corners == 4 else 0)
                 at = np.uintp(((line * pitch + BORDER) * room + sample) * corners)
                 voxel = np.uintp((first + plane) * steps[0] + v * steps[2] + sample * steps[3])

@@ -13,6 +13,8 @@ from torchrecon._operators.backends.cpu.simd import LANES, WIDTH
 
 # Bands are taken together up to this many elements, so that small problems need few tasks.
 _SLAB = 2**21
+# A band has at most half as many elements as the volume, within these limits.
+_LEAST_ROOM, _MOST_ROOM = 2**24, 2**30
 
 # For each main axis: itself and its `side_axes`, and by how much a ray's speed along it must lead.
 # A lead just below zero wins a tie, which goes the way of `main_axis`.
@@ -37,13 +39,18 @@ class _Sweep:
         # Odd sizes spread the lines over the cache's sets.
         pitch, height = ((size + BORDER + 1) | 1 for size in self._shape[1:])
         self._plane = (height if self._corners == 4 else 1, pitch)
+        room = min(max(math.prod(rays.shape) // 2, _LEAST_ROOM), _MOST_ROOM)
+        planes_that_fit = room // (math.prod(self._plane) * self._corners)
+        # A flat volume has two bands all the same, for two threads.
+        self._band = min(BAND, max(1, planes_that_fit), max(8, -(-self._shape[0] // 2)))
+        self.samples_that_fit = planes_that_fit // self._band
 
     def apply(self, volumes: Array, sinogram: Array, adjoint: bool, workers: int) -> None:
         planes, samples, corners = self._shape[0], sinogram.shape[-1], self._corners
         widths = (LANES[:corners], LANES[:samples], LANES[: corners * samples])
         voxels = (volumes.reshape(-1), self._steps, (*self._shape, len(volumes)))
         plane = (*self._plane, samples, corners)
-        bands = max(1, _SLAB // (BAND * math.prod(plane)))
+        bands = max(1, _SLAB // (BAND * math.prod(plane))) if self._band == BAND else 1
 
         def follow(cells: Array, first: int, faces: Array) -> None:
             trace(cells, first, sinogram, self._geometry, self._leads, faces, adjoint, widths)
@@ -69,9 +76,9 @@ class _Sweep:
         # Threads share out what is written: the planes of the volume, or the views.
         if adjoint:
             bands = min(bands, -(-planes // (BAND * workers)))
-            threads.run(back_project, threads.spans(planes, bands * BAND), workers)
+            threads.run(back_project, threads.spans(planes, bands * self._band), workers)
         else:
-            for span in threads.spans(planes, bands * BAND):
+            for span in threads.spans(planes, bands * self._band):
                 project(*span)
 
 
@@ -91,7 +98,8 @@ class AnyRays:
     def __init__(self, rays: GridRays) -> None:
         sweeps = (_Sweep(rays, axis) for axis in range(3 - len(rays.volume.shape), 3))
         self._sweeps = [sweep for sweep in sweeps if len(sweep.faces)]
-        self._work, self._tile = rays.work, WIDTH // 2 ** (len(rays.volume.shape) - 1)
+        self._work, tile = rays.work, WIDTH // 2 ** (len(rays.volume.shape) - 1)
+        self._tile = tile if all(sweep.samples_that_fit >= tile for sweep in self._sweeps) else 1
 
     def apply(self, volumes: Array, sinograms: Array, adjoint: bool) -> None:
         for span in threads.spans(len(volumes), self._tile):
@@ -104,11 +112,13 @@ class AnyRays:
                 sweep.apply(volumes, sinograms[0, ..., None], adjoint, workers)
             return
         tile = aligned_zeros((*sinograms.shape[1:], self._tile), volumes.dtype)
-        rays, start = sinograms[0].size, np.zeros(1, np.intp)
-        plain, packed = (sinograms.reshape(-1), start, rays), (tile.reshape(-1), start, self._tile)
+        columns = sinograms.shape[-1]
+        starts = np.arange(0, sinograms[0].size, columns)
+        plain = (sinograms.reshape(-1), starts, sinograms[0].size)
+        packed = (tile.reshape(-1), starts * self._tile, self._tile)
         if adjoint:
-            transpose_blocks(*plain, *packed, count, rays, False)
+            transpose_blocks(*plain, *packed, count, columns, False)
         for sweep in self._sweeps:
             sweep.apply(volumes, tile, adjoint, workers)
         if not adjoint:
-            transpose_blocks(*packed, *plain, rays, count, False)
+            transpose_blocks(*packed, *plain, columns, count, False)

@@ -73,6 +73,16 @@ def run(work: Callable[[_Task], object], tasks: Iterable[_Task], threads: int) -
         raise errors.pop()
 
 
+def run_team(kernel: Callable[..., None], threads: int, *arguments: Any) -> None:
+    """Have each thread do one share of a kernel that is built on `teams.in_team`."""
+    if threads > 1 and (start_team := _openmp(os.getpid())):
+        kernel((ctypes.c_void_p.from_buffer(start_team).value, 0, threads, threads), arguments)
+    else:
+        run(
+            lambda share: kernel((0, share, share + 1, threads), arguments), range(threads), threads
+        )
+
+
 def _take(queue: deque[_Task]) -> _Task | None:
     try:
         return queue.popleft()
