@@ -140,6 +140,19 @@ def test_solvers_reach_the_same_image_error(make):
     assert found == pytest.approx(expected, rel=0.02)
 
 
+@pytest.mark.parametrize(("columns", "spacing"), [(91, 1), (48, 2), (400, 0.23)])
+def test_fbp_takes_the_same_route(columns, spacing):
+    scan = tr.ParallelBeam(100, (2, columns), detector_spacing=(1, spacing), axis_offset=0.3)
+    A, joseph = both(tr.Volume((2, 64, 64)), scan)
+    x = shepp_logan((64, 64)).double().expand(2, -1, -1)
+    b, weights = joseph(x).requires_grad_(), random(2, 64, 64)
+    found, expected = tr.fbp(A, b), tr.fbp(joseph, b)
+    assert 1e-6 < relative_error(found, expected) < 0.01
+    assert relative_error(found, x) == pytest.approx(relative_error(expected, x), rel=0.02)
+    (gradient,) = torch.autograd.grad(found, b, weights)
+    assert ((gradient * b).sum() / (found * weights).sum()).item() == pytest.approx(1, abs=1e-11)
+
+
 @pytest.mark.parametrize("name", ["half off", "rolled"])
 def test_some_views_are_rows_of_the_same_matrix(name):
     A = both(*SCANS[name])[0]

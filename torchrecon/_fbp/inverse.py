@@ -20,7 +20,7 @@ class Inverse(LinearOperator):
 
     _immutable = True
 
-    def __init__(self, volume: Volume, scan: VectorBeam, window: str) -> None:
+    def __init__(self, volume: Volume, scan: VectorBeam, window: str, fourier: bool) -> None:
         super().__init__(scan.sinogram_shape, volume.shape)
         self._data_shape = rows, _, columns = (1, *scan.sinogram_shape)[-3:]
         self._leaning = Laminography(volume, scan, window) if is_laminography(scan) else None
@@ -49,7 +49,9 @@ class Inverse(LinearOperator):
             self._means = RowMeans(rows, places, max(1, abs(step)), margin=0.5 + 1e-6)
         self._is_cone = row is not None
         self._filtered_shape = (self._means.count, len(column), self._ramp.count)
-        self._spread = VoxelDriven(volume.shape, self._filtered_shape, column, orbit.depth, row)
+        self._spread = VoxelDriven(
+            volume.shape, self._filtered_shape, column, orbit.depth, row, fourier
+        )
 
     def project(self, x: Tensor) -> Tensor:
         if self._leaning:
