@@ -28,6 +28,7 @@ LIBRARIES = [
     "torchtomo",
     "mbirtorch",
     "itk-rtk",
+    "finufft",
 ]
 SECONDS_PER_COMPARISON = 4
 

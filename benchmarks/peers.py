@@ -140,6 +140,22 @@ def rtk(A: tr.Projector, x: torch.Tensor) -> Contender | None:
     return Contender(run, note="Joseph forward, voxel-driven back")
 
 
+def finufft_pair(size: int, views: int) -> Contender:
+    """The two transforms of a plain Fourier projector for one slice, without its detector FFTs."""
+    import finufft
+
+    radii = np.linspace(-np.pi, np.pi, round(1.25 * size), endpoint=False)
+    angles = np.linspace(0, np.pi, views, endpoint=False)
+    options = {"eps": 1e-3, "upsampfac": 1.25, "nthreads": torch.get_num_threads()}
+    plan = finufft.Plan(2, (size, size), dtype="complex64", **options)
+    transposed = finufft.Plan(1, (size, size), dtype="complex64", **options)
+    points = [np.outer(f(angles), radii).astype(np.float32).ravel() for f in (np.sin, np.cos)]
+    plan.setpts(*points)
+    transposed.setpts(*points)
+    image = torch.rand(size, size).numpy().astype(np.complex64)
+    return Contender(lambda: transposed.execute(plan.execute(image)), note="planned beforehand")
+
+
 PEERS = {
     "ASTRA CPU": astra_cpu,
     "torch CSR": torch_csr,
