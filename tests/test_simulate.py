@@ -105,3 +105,55 @@ def test_measuring_on_a_finer_grid_approaches_the_true_chords():
     image, b = simulate.measure(disc, A, refine=16)
     assert image.sum() / 4 == pytest.approx(9 * math.pi, rel=5e-3)
     assert (b - chords).abs().max() < 0.05 < (A(image) - chords).abs().max()
+
+
+RANDOM = [
+    lambda **seed: simulate.random_ellipses((16, 16), **seed),
+    lambda **seed: simulate.porous_rock((16, 16), **seed),
+    lambda **seed: simulate.gaussian_noise(torch.ones(4, 5), 0.1, **seed),
+    lambda **seed: simulate.poisson_noise(torch.ones(4, 5), 0.1, **seed),
+    lambda **seed: simulate.dose_noise(torch.ones(4, 5), 100, **seed),
+]
+
+
+@pytest.mark.parametrize("draw", RANDOM)
+def test_no_seed_draws_from_the_generator_of_torch(draw):
+    with torch.random.fork_rng([]):
+        torch.manual_seed(1)
+        first, second = draw(seed=None), draw(seed=None)
+        torch.manual_seed(1)
+        assert torch.equal(draw(), draw(seed=0))
+        assert torch.equal(draw(seed=None), first)
+    assert not torch.equal(first, second)
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_each_sample_gets_the_level_and_its_own_pattern(noise):
+    clean = torch.stack([line_integrals(peak) for peak in (0.2, 3.0, 3.0, 0.0)]).unflatten(
+        0, (2, 2)
+    )
+    added = (noise(clean, 0.03, batch_dims=2) - clean).flatten(0, 1).flatten(1)
+    assert added.norm(dim=1).tolist() == pytest.approx(
+        (0.03 * clean.flatten(2).norm(dim=2).flatten()).tolist(), rel=0.02
+    )
+    assert abs(added[1:3].corrcoef()[0, 1]) < 0.03
+    with pytest.raises(ValueError, match="batch_dims"):
+        noise(clean, 0.03, batch_dims=4)
+
+
+def test_a_dose_gives_poisson_counts():
+    clean, photons = (
+        torch.full((2, 200, 200), 1.5, dtype=torch.float64),
+        torch.tensor([300, 40_000]),
+    )
+    photons = photons[:, None, None]
+    counts = photons * (-simulate.dose_noise(clean, photons)).exp()
+    mean = (photons.flatten() * math.exp(-1.5)).tolist()
+    assert (counts - counts.round()).abs().max() < 1e-6
+    assert counts.mean((1, 2)).tolist() == pytest.approx(mean, rel=2e-3)
+    assert counts.var((1, 2)).tolist() == pytest.approx(mean, rel=0.03)
+    with pytest.warns(UserWarning, match="no photon survives"):
+        assert simulate.dose_noise(20 * clean, 100).isfinite().all()
+    for wrong in (0, [1, 2, 3]):
+        with pytest.raises(ValueError, match="photons"):
+            simulate.dose_noise(clean, wrong)

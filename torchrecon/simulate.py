@@ -1,24 +1,34 @@
 """Phantoms and noise for tests, teaching and training.
 
-A phantom is a function of position, so one seed gives the same object on every grid.
+A phantom is a function of position, so one seed gives the same object on every grid. A seed of
+None draws from torch's generator, so each call differs and `torch.manual_seed` repeats them all.
 """
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import brentq
 from scipy.special import gammaln, ndtri
 from torch import Tensor
 
-from torchrecon._checks import all_finite, float_tensor, positive_number, real_number, whole_number
+from torchrecon._checks import (
+    all_finite,
+    broadcasts_to,
+    finite_array,
+    float_tensor,
+    positive_number,
+    real_number,
+    whole_number,
+)
 from torchrecon._geometry import Volume
 from torchrecon._operators import Projector
+from torchrecon._warn import warn
 
 __all__ = [
+    "dose_noise",
     "gaussian_noise",
     "measure",
     "poisson_noise",
@@ -61,7 +71,7 @@ def shepp_logan(shape: Sequence[int]) -> Tensor:
     return _tensor(image.round(6).clip(0))
 
 
-def random_ellipses(shape: Sequence[int], *, seed: int = 0, count: int = 12) -> Tensor:
+def random_ellipses(shape: Sequence[int], *, seed: int | None = 0, count: int = 12) -> Tensor:
     """Return `count` overlapping ellipses or ellipsoids from 0 to 1, a new set for each seed."""
     image = np.zeros(Volume(shape).shape)
     random = _generator(seed)
@@ -76,7 +86,7 @@ def random_ellipses(shape: Sequence[int], *, seed: int = 0, count: int = 12) -> 
 
 
 def porous_rock(
-    shape: Sequence[int], *, seed: int = 0, porosity: float = 0.4, grains: int = 12
+    shape: Sequence[int], *, seed: int | None = 0, porosity: float = 0.4, grains: int = 12
 ) -> Tensor:
     """Return a round core of rock (1.0) whose pores hold water (0.6) and oil (0.3).
 
@@ -118,42 +128,79 @@ def measure(
     return blocks.mean(tuple(range(1, blocks.ndim, 2))), b
 
 
-def gaussian_noise(b: Tensor, level: float, *, seed: int = 0) -> Tensor:
-    """Return b + e for white Gaussian noise e with ‖e‖ = level · ‖b‖ over the whole tensor."""
-    level = _checked_level(b, level)
-    noise = torch.from_numpy(_generator(seed).standard_normal(tuple(b.shape)))
-    noise *= level * b.detach().cpu().double().norm() / noise.norm()
-    return b + noise.to(b.dtype).to(b.device)
+def gaussian_noise(b: Tensor, level: float, *, seed: int | None = 0, batch_dims: int = 0) -> Tensor:
+    """Return b + e for white Gaussian noise e with ‖e‖ = level · ‖b‖.
+
+    Args:
+        b: Clean data.
+        level: ‖noise‖/‖b‖ in each sample.
+        seed: Which noise. For training pass None, or every call adds the same pattern.
+        batch_dims: How many leading axes of b are samples. With 0, all of b is one.
+    """
+    level, clean = _checked_level(level), _samples(b, batch_dims)
+    noise = _generator(seed).standard_normal(clean.shape)
+    for pattern, sample in zip(torch.from_numpy(noise), torch.from_numpy(clean), strict=True):
+        pattern *= level * sample.norm() / pattern.norm()
+    return _plus(b, noise)
 
 
-def poisson_noise(b: Tensor, level: float, *, seed: int = 0, peak: float | None = None) -> Tensor:
+def poisson_noise(
+    b: Tensor, level: float, *, seed: int | None = 0, peak: float | None = None, batch_dims: int = 0
+) -> Tensor:
     """Return −log(I/I₀) for photon counts I ~ Poisson(I₀ exp(−b)).
 
     Args:
         b: Clean line integrals.
-        level: The expected ‖noise‖/‖b‖ over the whole tensor, which sets I₀.
-        seed: Which noise.
-        peak: For data in arbitrary units: count photons as if the largest value of b were this
-            attenuation (2 is typical). The result stays in the units of b.
+        level: The expected ‖noise‖/‖b‖ in each sample, which sets its I₀.
+        seed, batch_dims: As for `gaussian_noise`.
+        peak: For data in arbitrary units: count photons as if the largest value of a sample were
+            this attenuation (2 is typical). The result stays in the units of b.
     """
-    level = _checked_level(b, level)
-    clean = b.detach().cpu().double().numpy()
-    if level == 0 or not clean.any():
-        return b.clone()
-    scale = 1.0 if peak is None else positive_number("peak", peak) / np.abs(clean).max()
-    clean = clean * scale
-    if clean.max() > _OPAQUE:
-        warnings.warn(
-            f"b reaches {clean.max():.3g}, which no photon survives, so nearly all the noise falls "
-            f"on the darkest rays: use physical units, or pass peak=2",
-            stacklevel=2,
+    level, clean, random = _checked_level(level), _samples(b, batch_dims), _generator(seed)
+    noise = np.zeros_like(clean)
+    for index in np.flatnonzero(clean.any(axis=1) & (level > 0)):
+        scale = 1.0 if peak is None else positive_number("peak", peak) / np.abs(clean[index]).max()
+        sample = clean[index] * scale
+        _warn_if_opaque(sample, "use physical units, or pass peak=2")
+        noise[index] = _count_noise(_log_source_intensity(sample, level) - sample, random) / scale
+    return _plus(b, noise)
+
+
+def dose_noise(b: Tensor, photons: ArrayLike, *, seed: int | None = 0) -> Tensor:
+    """Return −log(I/I₀) for photon counts I ~ Poisson(I₀ exp(−b)), at a given dose.
+
+    Args:
+        b: Clean line integrals of attenuation, which have no unit.
+        photons: I₀, the mean count of a detector pixel with nothing in the beam. It broadcasts
+            to b, so each sample or column may have its own.
+        seed: As for `gaussian_noise`.
+    """
+    clean, photons = _samples(b, 0).reshape(b.shape), finite_array("photons", photons)
+    if not broadcasts_to(photons.shape, b.shape):
+        raise ValueError(
+            f"photons has shape {photons.shape}, which does not broadcast to b's "
+            f"{tuple(b.shape)}: give it size 1 on the axes along which it does not change"
         )
-    log_mean = _log_source_intensity(clean, level) - clean
+    if (photons <= 0).any():
+        raise ValueError(f"photons must be positive, got {photons.min()}")
+    _warn_if_opaque(clean, "give attenuation per unit of length, and voxel_size in that unit")
+    return _plus(b, _count_noise(np.log(photons) - clean, _generator(seed)))
+
+
+def _count_noise(log_mean: Array, random: np.random.Generator) -> Array:
+    """Return what counting photons, with this logarithm of their mean, adds to line integrals."""
     capped = np.minimum(log_mean, math.log(_GAUSSIAN_COUNT))
-    counts = np.maximum(_generator(seed).poisson(np.exp(capped)), _LEAST_COUNT)
+    counts = np.maximum(random.poisson(np.exp(capped)), _LEAST_COUNT)
     # Where the mean was capped, the last factor shrinks the noise to that of the true mean.
-    noise = (capped - np.log(counts)) * np.exp((capped - log_mean) / 2)
-    return b + torch.as_tensor(noise / scale).to(b.dtype).to(b.device)
+    return (capped - np.log(counts)) * np.exp((capped - log_mean) / 2)
+
+
+def _warn_if_opaque(clean: Array, fix: str) -> None:
+    if clean.max(initial=0) > _OPAQUE:
+        warn(
+            f"b reaches {clean.max():.3g}, which no photon survives, so nearly all the noise falls "
+            f"on the darkest rays: {fix}"
+        )
 
 
 def _log_source_intensity(clean: Array, level: float) -> float:
@@ -182,14 +229,31 @@ def _log_source_intensity(clean: Array, level: float) -> float:
     return float(brentq(excess, high - 1, high))
 
 
-def _checked_level(b: Tensor, level: float) -> float:
-    all_finite("b", float_tensor("b", b), "noise goes on finite data")
+def _checked_level(level: float) -> float:
     if real_number("level", level) < 0:
         raise ValueError(f"level is ‖noise‖/‖b‖ and cannot be negative, got {level}")
     return float(level)
 
 
-def _generator(seed: int) -> np.random.Generator:
+def _samples(b: Tensor, batch_dims: int) -> Array:
+    """Return the data in float64, with one row for each sample."""
+    all_finite("b", float_tensor("b", b), "noise goes on finite data")
+    if whole_number("batch_dims", batch_dims, least=0) >= max(b.ndim, 1):
+        raise ValueError(
+            f"batch_dims counts the leading axes of b that are samples, so for shape "
+            f"{tuple(b.shape)} it must be less than {b.ndim}, got {batch_dims}"
+        )
+    sizes = math.prod(b.shape[:batch_dims]), math.prod(b.shape[batch_dims:])
+    return b.detach().cpu().double().reshape(sizes).numpy()
+
+
+def _plus(b: Tensor, noise: Array) -> Tensor:
+    return b + torch.as_tensor(noise, device="cpu").reshape(b.shape).to(b.dtype).to(b.device)
+
+
+def _generator(seed: int | None) -> np.random.Generator:
+    if seed is None:
+        seed = int(torch.randint(2**63 - 1, (), device="cpu"))
     return np.random.default_rng(whole_number("seed", seed, least=0))
 
 
