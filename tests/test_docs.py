@@ -14,7 +14,7 @@ from torchrecon.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-OPTIONAL = ("astra", "deepinv")
+OPTIONAL = ("astra", "deepinv", "skimage")
 
 
 def blocks(page, language):

@@ -20,6 +20,7 @@ from torchrecon._operators import (
     MatrixOperator,
     Projector,
     from_astra,
+    from_skimage,
     from_tomosipo,
 )
 from torchrecon._stopping import (
@@ -70,6 +71,7 @@ __all__ = [
     "Volume",
     "fbp",
     "from_astra",
+    "from_skimage",
     "from_tomosipo",
     "noise_std_from_counts",
 ]

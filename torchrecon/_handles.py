@@ -1,26 +1,52 @@
 """Lets a custom op, which takes only tensors and numbers, reach a Python object.
 
-A handle is a tensor, so one compiled graph serves all objects of a kind.
+A handle is a tensor, so one compiled graph serves all objects of a kind. It holds a random number,
+which means nothing in another process. A program that may be saved gets the pickled object instead.
 """
 
-import itertools
+import pickle
+import secrets
+from functools import lru_cache
 from typing import Any
-from weakref import WeakValueDictionary
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import torch
 from torch import Tensor
 
 _objects: WeakValueDictionary[int, Any] = WeakValueDictionary()
-_numbers = itertools.count()
+_portable: WeakKeyDictionary[Any, Tensor] = WeakKeyDictionary()
 
 
 def new_handle(owner: object) -> Tensor:
-    number = next(_numbers)
+    number = secrets.randbits(63)
     _objects[number] = owner
     with torch.inference_mode(False):
         return torch.tensor(number, device="cpu")
 
 
-def owner_of(handle: Tensor) -> Any:
-    """Return the object, or None if it is gone."""
-    return _objects.get(int(handle))
+@torch.compiler.assume_constant_result
+def portable_handle(owner: object) -> Tensor:
+    """Return a handle that works in any process, for an object that never changes."""
+    # torch.export shows a shared module as a stand-in, which has the module's own attributes.
+    owner = next((real for real in _objects.values() if vars(real) is vars(owner)), owner)
+    if owner not in _portable:
+        with torch.inference_mode(False):  # no tracer sees `frombuffer`, so this is a constant
+            _portable[owner] = torch.frombuffer(bytearray(pickle.dumps(owner)), dtype=torch.uint8)
+    return _portable[owner]
+
+
+def find(handle: Tensor) -> Any:
+    if handle.dtype == torch.uint8:
+        return _unpickled(handle.cpu().numpy().tobytes())
+    if (owner := _objects.get(int(handle))) is None:
+        raise RuntimeError(
+            "this graph's operator is gone. In the process that made the graph, keep a reference "
+            "to it. A saved program carries projectors, but no matrix or operator of your own: "
+            "save the model with torch.save"
+        )
+    return owner
+
+
+@lru_cache(maxsize=256)
+def _unpickled(pickled: bytes) -> Any:
+    return pickle.loads(pickled)

@@ -11,6 +11,7 @@ from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
 
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
+_PROXY = torch._C._TorchDispatchModeKey.PROXY
 
 
 def is_transformed() -> bool:
@@ -75,12 +76,40 @@ def mapped_first(tensor: Tensor, axis: int | None, info: Any) -> Tensor:
     return tensor.movedim(axis, 0)
 
 
+def _autocast_device(like: Tensor) -> str | None:
+    """Return the type of the tensor's device if autocast is on there."""
+    device = like.device.type if like.device.type in ("cuda", "mps", "xpu") else "cpu"
+    return device if torch.is_autocast_enabled(device) else None
+
+
 def full_precision(like: Tensor) -> AbstractContextManager[Any]:
     """Turn autocast off: sums over thousands of voxels need more than half precision."""
-    device = "cuda" if like.is_cuda else "cpu"
-    if torch.is_autocast_enabled(device):
-        return torch.autocast(device, enabled=False)
-    return nullcontext()
+    device = _autocast_device(like)
+    return nullcontext() if device is None else torch.autocast(device, enabled=False)
+
+
+def result_dtype(x: Tensor) -> torch.dtype:
+    """Return that of `x`, unless autocast may have chosen it: such sums overflow float16."""
+    return x.dtype if _autocast_device(x) is None else torch.promote_types(x.dtype, torch.float32)
+
+
+def is_recording() -> bool:
+    """Whether `jit.trace` or `make_fx` is on. Their tensors hold values, which they do not save."""
+    return (
+        torch.jit.is_tracing()
+        or torch._C._get_dispatch_mode(_PROXY) is not None
+        or torch._ops._get_dispatch_mode_pre_dispatch(_PROXY) is not None
+    )
+
+
+@torch.compiler.assume_constant_result
+def is_exporting() -> bool:
+    """Whether the graph that is being made may outlive this process."""
+    # Before torch 2.7 there is one flag, which only export sets.
+    flags = vars(torch.compiler)
+    if flags.get("_is_exporting_flag", flags["_is_compiling_flag"]):
+        return True
+    return not flags["_is_compiling_flag"] and is_recording()
 
 
 def carries_derivatives(*tensors: Tensor | None, learns: bool = False) -> bool:
@@ -92,12 +121,12 @@ def carries_derivatives(*tensors: Tensor | None, learns: bool = False) -> bool:
 
 def has_values(x: Tensor) -> bool:
     """Whether code may branch on what the tensor holds, which no tracer or transform allows."""
-    return type(x) in _PLAIN_TYPES and not (x.is_meta or is_transformed())
+    return type(x) in _PLAIN_TYPES and not (x.is_meta or is_transformed() or is_recording())
 
 
 def is_traced(x: Tensor) -> bool:
-    """Whether the tensor is a tracer's, or batched by `is_grads_batched`, and so has no storage."""
-    return type(x) not in _PLAIN_TYPES or _functorch.is_legacy_batchedtensor(x)
+    """Whether only ops may read the tensor: it is a tracer's, or batched by `is_grads_batched`."""
+    return type(x) not in _PLAIN_TYPES or _functorch.is_legacy_batchedtensor(x) or is_recording()
 
 
 @contextmanager

@@ -20,7 +20,6 @@ from torch.utils.data import DataLoader, Dataset
 import torchrecon as tr
 from tests.helpers import random, relative_error
 from torchrecon._operators import autograd
-from torchrecon._operators.base import traits
 
 ANGLES = [0.1, 0.9, 2.4, 4.0, 2.0]
 NEAR = {"source_origin": 12, "origin_detector": 5, "detector_spacing": 1.2}
@@ -85,7 +84,11 @@ OPERATORS = {
     "sparse": lambda: tr.MatrixOperator(scipy.sparse.csr_array(matrix().numpy()), (3, 4), (2, 3)),
     "learned matrix": lambda: tr.MatrixOperator(nn.Parameter(matrix())),
     "numpy": NumpyOperator,
-    "some views": lambda: traits(NumpyOperator()).views(slice(1, None, 2)),
+    "some views": lambda: NumpyOperator().views([2, 0, 2]),
+    "matrix views": lambda: OPERATORS["sparse"]().views(1),
+    "sum": lambda: 0.5 * OPERATORS["fan"]() - OPERATORS["parallel"](),
+    "product": lambda: OPERATORS["dense"]() @ NumpyOperator().T,
+    "learned factor": lambda: nn.Parameter(torch.tensor(1.5)) * OPERATORS["fan"]().views([3, 1]),
     "parameter": LearnedGain,
 }
 # On the CPU these run with a simulated launch.
@@ -347,7 +350,7 @@ def test_the_state_dict_holds_the_parameters_and_nothing_else(case):
     case.assert_close(other(case.x()), expected)
 
 
-@pytest.mark.parametrize("name", ["learned matrix", "parameter"])
+@pytest.mark.parametrize("name", ["learned matrix", "parameter", "learned factor"])
 def test_parameters_get_their_gradients(name, device):
     case = Case(name, device)
     ((key, value),) = case.A.double().named_parameters()

@@ -2,13 +2,14 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchrecon._handles import new_handle
-from torchrecon._modes import as_constants, is_wrapped
+from torchrecon._handles import find, new_handle, portable_handle
+from torchrecon._modes import as_constants, is_exporting, is_wrapped
 from torchrecon._operators.base import LinearOperator, traits
 
 # Enough for the solver's own mask, that of a call, and that of a twin which holds rays out.
@@ -54,10 +55,21 @@ class Cache:
     """The shelves of one operator, and the caches of its subsets of views."""
 
     def __init__(self, A: LinearOperator) -> None:
-        self.A, self.handle = A, new_handle(self)
+        self.A, self._number = A, new_handle(self)
         self._shelves: list[Shelf] = []
         self._subsets: dict[int, list[Cache]] = {}
         self._fingerprints: dict[Hashable, Tensor] = {}
+
+    @property
+    def handle(self) -> Tensor:
+        """Lets an op find this cache, or in a saved program one like it, with `of_handle`."""
+        return (
+            portable_handle(self.A) if traits(self.A).is_fixed and is_exporting() else self._number
+        )
+
+    @staticmethod
+    def of_handle(handle: Tensor) -> "Cache":
+        return owner if isinstance(owner := find(handle), Cache) else _of_saved_operator(owner)
 
     def shelf(self, mask: Tensor | None) -> Shelf:
         shelves = self._shelves
@@ -89,3 +101,6 @@ class Cache:
         for subsets in self._subsets.values():
             for subset in subsets:
                 subset._clear()
+
+
+_of_saved_operator = lru_cache(maxsize=256)(Cache)

@@ -13,13 +13,14 @@ from torchrecon._modes import (
     as_constants,
     derivatives_are_on,
     in_forward_mode,
+    is_recording,
     is_traced,
     is_transformed,
     is_wrapped,
     mapped_first,
 )
-from torchrecon._operators.autograd import find
-from torchrecon._operators.base import traits, view_index
+from torchrecon._operators.base import traits
+from torchrecon._operators.views import view_index
 from torchrecon._space import Space
 from torchrecon._stopping.iterate import Rays
 from torchrecon._stopping.trace import white_noise
@@ -159,6 +160,11 @@ def refresh(cache: Cache, like: Tensor) -> None:
 
     This also shows the operator whether its code reads a tensor that needs a derivative.
     """
+    if is_recording():
+        raise RuntimeError(
+            "a trace would record the steps of this one solve, which are wrong for other data: "
+            "use torch.export on a solver with stop=None, or on a network"
+        )
     known = traits(cache.A)
     if known.is_fixed:
         return
@@ -200,12 +206,14 @@ class Derived:
             return self.compute(system, *inputs)
         if not system.is_traced:
             return system.lookup(self, *inputs)
-        names = " ".join(
-            item.name if isinstance(item, Derived) else "-" for item in (self, *inputs)
-        )
-        tensors = [t if t is None else t.detach() for t in inputs if not isinstance(t, Derived)]
+        names = " ".join(map(_name, (self, *inputs)))
+        tensors = [item.detach() for item in inputs if isinstance(item, Tensor)]
         like = torch.empty((), dtype=system.dtype, device=system.device)
         return _lookup(system.cache.handle, system.mask, names, tensors, like, self.shape(system))
+
+
+def _name(item: Derived | Tensor | None) -> str:
+    return item.name if isinstance(item, Derived) else "none" if item is None else "tensor"
 
 
 def derived(kind: Kind, differentiable: bool = False) -> Callable[[Callable[..., Tensor]], Derived]:
@@ -221,13 +229,15 @@ def rays_in_use(system: System) -> Tensor:
 
 @torch.library.custom_op("torchrecon::lookup", mutates_args=())
 def _lookup(
-    handle: Tensor, mask: Tensor | None, names: str, tensors: list[Tensor | None], like: Tensor,
+    handle: Tensor, mask: Tensor | None, names: str, tensors: list[Tensor], like: Tensor,
     shape: list[int],
 ) -> Tensor:  # fmt: skip
     given = iter(tensors)
-    first, *inputs = (_DERIVED.get(name) or next(given) for name in names.split())
+    first, *inputs = (
+        next(given) if name == "tensor" else _DERIVED.get(name) for name in names.split()
+    )
     assert isinstance(first, Derived)
-    value = System(find(handle), mask, like).lookup(first, *inputs)
+    value = System(Cache.of_handle(handle), mask, like).lookup(first, *inputs)
     return value.expand(shape).clone(memory_format=torch.contiguous_format)
 
 

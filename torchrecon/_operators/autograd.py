@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrecon._handles import owner_of
+from torchrecon._handles import find
 from torchrecon._modes import full_precision, has_values, is_traced, is_tracked, mapped_first
 from torchrecon._settings import Settings
 
@@ -39,7 +39,7 @@ class LinearMap:
 
     def __call__(self, x: Tensor, adjoint: bool, constant: Tensor | None = None) -> Tensor:
         """Apply the map, or its transpose, to a tensor with one leading batch axis."""
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_compiling() or torch.jit.is_tracing():
             return self.as_op(x, adjoint, constant)
         if has_values(x) and not is_tracked(x):
             with torch.no_grad():  # on small problems a Function costs as much as the projection
@@ -87,12 +87,6 @@ def fresh_result(
 def _own(result: Tensor, x: Tensor) -> Tensor:
     result = result.contiguous()
     return result.clone() if result.untyped_storage() is x.untyped_storage() else result
-
-
-def find(handle: Tensor) -> Any:
-    if (operator := owner_of(handle)) is None:
-        raise RuntimeError("a compiled graph outlived its operator: keep a reference to it")
-    return operator
 
 
 def register_linear(op: Any) -> None:

@@ -2,23 +2,29 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchrecon._checks import batch_shape, shape_tuple
-from torchrecon._handles import new_handle
+from torchrecon._handles import new_handle, portable_handle
 from torchrecon._modes import (
     derivatives_are_on,
+    is_exporting,
     is_traced,
     is_tracked,
     is_transformed,
     is_wrapped,
     needs_derivative,
+    result_dtype,
 )
 from torchrecon._operators.autograd import LinearMap, evaluate, result_shape
 from torchrecon._operators.backends.cpu.rows import Rows
+from torchrecon._operators.formulas import Formula, Multiple, Product, Sum
+from torchrecon._operators.norm import largest_singular_value
+from torchrecon._operators.views import Views, picked_views, view_axis, view_numbers
 from torchrecon._public import public
 from torchrecon._space import Space
 
@@ -78,9 +84,9 @@ class Traits:
         """Return access to single rows of the matrix, if there is any."""
         return None
 
-    def views(self, views: slice) -> "LinearOperator":
+    def views(self, views: Views) -> "LinearOperator":
         """Return the operator for some of the views, or some rows of a matrix."""
-        return _SomeViews(self.A, views)
+        return SomeViews(self.A, views)
 
 
 def traits(A: "LinearOperator") -> Traits:
@@ -96,6 +102,8 @@ class LinearOperator(nn.Module):
     each is taken to be the other. If they use parameters, or tensors that require grad, autograd
     follows your code instead.
 
+    `c * A`, `A + B` and `A @ B` are operators too. The factor c is a number or a tensor.
+
     Args:
         domain_shape: The shape of one image.
         range_shape: The shape of one image's data.
@@ -105,6 +113,7 @@ class LinearOperator(nn.Module):
     _traits: type[Traits] = Traits
     _immutable = False
     _read_learned = False
+    __array_ufunc__ = None  # a NumPy number on the left leaves `*` to `__rmul__`
 
     def __init__(
         self, domain_shape: Sequence[int], range_shape: Sequence[int], *, exact_adjoint: bool = True
@@ -113,7 +122,7 @@ class LinearOperator(nn.Module):
         self.domain_shape = shape_tuple("domain_shape", domain_shape)
         self.range_shape = shape_tuple("range_shape", range_shape)
         self._exact_adjoint = exact_adjoint
-        self._handle = new_handle(self)
+        self._number = new_handle(self)
 
     def project(self, x: Tensor) -> Tensor:
         """Map (batch, *domain_shape) to (batch, *range_shape). Define it; call `A(x)`."""
@@ -135,13 +144,66 @@ class LinearOperator(nn.Module):
         """The transpose, as an operator."""
         return _Transpose(self)
 
+    def views(self, index: Any) -> "LinearOperator":
+        """Return the operator for `b[..., index, :]`, or for those entries of flat data.
+
+        `index` is a slice, whole numbers, or one boolean for each view. A projector, or a matrix,
+        computes only those views.
+        """
+        return traits(self).views(view_numbers(self.range_shape, index))
+
+    def norm(self, device: torch.device | str | None = None) -> float:
+        """Return ‖A‖, the largest singular value. That of a CT scan takes about 12 projections.
+
+        It is computed on `device`: by default that of the operator's tensors, or else the CPU.
+        """
+        known = traits(self)
+        held = next((tensor.device for tensor in (*self.parameters(), *self.buffers())), "cpu")
+        like = torch.empty((), dtype=torch.float32, device=device or held)
+        with torch.no_grad():
+            return largest_singular_value(self, known.data, known.images, like)
+
+    def __mul__(self, factor: float | Tensor) -> "LinearOperator":
+        if isinstance(factor, LinearOperator):
+            raise TypeError("* scales an operator by a number: for a product of two, use A @ B")
+        is_number = isinstance(factor, (Real, Tensor))
+        return _Combined(Multiple(factor, self)) if is_number else NotImplemented
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float | Tensor) -> "LinearOperator":
+        if isinstance(divisor, Tensor) and divisor.is_leaf and divisor.requires_grad:
+            raise ValueError("A / c would keep the present value of a learned c: learn c * A")
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "LinearOperator":
+        return self * -1
+
+    def __add__(self, other: "LinearOperator") -> "LinearOperator":
+        return _Combined(Sum(self, other)) if isinstance(other, LinearOperator) else NotImplemented
+
+    def __sub__(self, other: "LinearOperator") -> "LinearOperator":
+        return self + -other if isinstance(other, LinearOperator) else NotImplemented
+
+    def __matmul__(self, other: "LinearOperator") -> "LinearOperator":
+        if isinstance(other, Tensor):
+            raise TypeError("@ multiplies two operators: to apply one to a tensor, call A(x)")
+        return _Combined(Product(self, checked_operator(other)))
+
+    @property
+    def _handle(self) -> Tensor:
+        return portable_handle(self) if self._immutable and is_exporting() else self._number
+
     def _map(self, x: Tensor, adjoint: bool) -> Tensor:
         given = result_shape(self, not adjoint)
         batch = batch_shape("the data" if adjoint else "the image", x, given)
         flat = x.reshape(-1, *given).to(torch.promote_types(x.dtype, torch.float32))
+        result = self._map_flat(flat, adjoint)
+        return result.reshape(*batch, *result.shape[1:]).to(result_dtype(x))
+
+    def _map_flat(self, x: Tensor, adjoint: bool) -> Tensor:
         linear = LinearMap(self, self._handle, self._immutable)
-        result = linear(flat, adjoint) if self._immutable else self._map_any(linear, flat, adjoint)
-        return result.reshape(*batch, *result.shape[1:]).to(x.dtype)
+        return linear(x, adjoint) if self._immutable else self._map_any(linear, x, adjoint)
 
     def _map_any(self, linear: LinearMap, x: Tensor, adjoint: bool) -> Tensor:
         """Let autograd follow the code if that uses a tensor which needs a derivative."""
@@ -163,11 +225,11 @@ class LinearOperator(nn.Module):
         return evaluate(self, x, adjoint) if is_tracked(x) else result
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != "_handle"}
+        return {name: value for name, value in super().__getstate__().items() if name != "_number"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._handle = new_handle(self)
+        self._number = new_handle(self)
 
     def extra_repr(self) -> str:
         return f"{self.domain_shape} -> {self.range_shape}"
@@ -196,11 +258,6 @@ def checked_operator(A: Any) -> LinearOperator:
     return A
 
 
-def view_index(shape: tuple[int, ...], views: slice) -> tuple[Any, ...]:
-    """Return the index that picks these views from data that end in `shape`."""
-    return (..., views, *([slice(None)] if len(shape) > 1 else []))
-
-
 class _TransposeTraits(Traits):
     def reads_learned(self) -> bool:
         return traits(self.A.operator).reads_learned()
@@ -215,7 +272,7 @@ class _Transpose(LinearOperator):
     def __init__(self, operator: LinearOperator) -> None:
         # It needs no handle, and torch.compile could not trace the making of one.
         super(LinearOperator, self).__init__()
-        self.operator = operator
+        self.operator, self._immutable = operator, operator._immutable
         self.domain_shape, self.range_shape = operator.range_shape, operator.domain_shape
 
     @property
@@ -238,30 +295,80 @@ class _Transpose(LinearOperator):
         return getattr, (self.operator, "T")
 
 
-class _SomeViewsTraits(Traits):
+class _CombinedTraits(Traits):
+    @property
+    def data(self) -> Space:
+        return traits(self.A.formula.parts[0]).data
+
+    @property
+    def images(self) -> Space:
+        return traits(self.A.formula.parts[-1]).images
+
+    def holds_learned(self) -> bool:
+        variables, parts = self.A.formula.variables, self.A.formula.parts
+        is_learned = [isinstance(v, nn.Parameter) or is_tracked(v) for v in variables]
+        return any(is_learned + [traits(part).holds_learned() for part in parts])
+
+    def reads_learned(self) -> bool:
+        return any(traits(part).reads_learned() for part in self.A.formula.parts)
+
     def magnitudes(self) -> LinearOperator:
-        return _SomeViews(traits(self.A.whole).magnitudes(), self.A.views)
+        return _Combined(self.A.formula.magnitudes(lambda part: traits(part).magnitudes()))
+
+    def rows(self) -> Rows | None:
+        return self.A.formula.rows(lambda part: traits(part).rows())
+
+    def views(self, views: Views) -> LinearOperator:
+        return _Combined(self.A.formula.views(lambda part: traits(part).views(views)))
 
 
-class _SomeViews(LinearOperator):
-    """Part of an operator that cannot compute less than the whole."""
+class _Combined(LinearOperator):
+    """A formula as an operator. Its parts give it its derivatives."""
 
-    _traits = _SomeViewsTraits
+    _traits = _CombinedTraits
 
-    def __init__(self, whole: LinearOperator, views: slice) -> None:
-        index = view_index(whole.range_shape, views)
-        super().__init__(
-            whole.domain_shape, torch.empty(whole.range_shape, device="meta")[index].shape
-        )
-        self.whole, self.views = whole, views
+    def __init__(self, formula: Formula) -> None:
+        super(LinearOperator, self).__init__()
+        self.formula, parts = formula, formula.parts
+        self.domain_shape, self.range_shape = parts[-1].domain_shape, parts[0].range_shape
+        self._immutable = not formula.variables and all(part._immutable for part in parts)
+        if not torch.compiler.is_compiling():
+            self._number = new_handle(self)
 
     def project(self, x: Tensor) -> Tensor:
-        return self.whole(x)[view_index(self.range_shape, self.views)]
+        return self.formula(x, False)
 
     def backproject(self, y: Tensor) -> Tensor:
-        data = y.new_zeros(len(y), *self.whole.range_shape)
-        data[view_index(self.range_shape, self.views)] = y
-        return self.whole.T(data)
+        return self.formula(y, True)
+
+    def adjoint_is_exact(self, device: torch.device | str = "cpu") -> bool:
+        return all(part.adjoint_is_exact(device) for part in self.formula.parts)
+
+    def _map_flat(self, x: Tensor, adjoint: bool) -> Tensor:
+        return self.formula(x, adjoint)
+
+
+class _SomeViewsTraits(Traits):
+    def magnitudes(self) -> LinearOperator:
+        return traits(traits(self.A.whole).magnitudes()).views(self.A.numbers.numpy())
+
+
+class SomeViews(LinearOperator):
+    """Part of an operator that cannot compute less than the whole."""
+
+    _traits: type[Traits] = _SomeViewsTraits
+
+    def __init__(self, whole: LinearOperator, views: Views) -> None:
+        numbers, shape = picked_views(whole.range_shape, views)
+        super().__init__(whole.domain_shape, shape)
+        self.whole, self.numbers = whole, numbers
+
+    def project(self, x: Tensor) -> Tensor:
+        return self.whole(x).index_select(view_axis(self.range_shape), self.numbers.to(x.device))
+
+    def backproject(self, y: Tensor) -> Tensor:
+        data, axis = y.new_zeros(len(y), *self.whole.range_shape), view_axis(self.range_shape)
+        return self.whole.T(data.index_add(axis, self.numbers.to(y.device), y))
 
     def adjoint_is_exact(self, device: torch.device | str = "cpu") -> bool:
         return self.whole.adjoint_is_exact(device)

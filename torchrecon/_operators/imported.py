@@ -1,11 +1,18 @@
-"""Projectors from the geometries and operators that users of ASTRA and tomosipo already have."""
+"""Projectors from the geometries and operators that users of other libraries already have."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from torchrecon._checks import finite_array, shape_tuple
+from torchrecon._geometry import ParallelBeam, Volume
 from torchrecon._operators.backends.astra.borrowed import BorrowedSettings
 from torchrecon._operators.backends.astra.geometry import read_scan, read_volume
 from torchrecon._operators.projector import Projector
+from torchrecon._warn import warn
 
 
 def from_astra(
@@ -37,3 +44,32 @@ def from_tomosipo(operator: Any) -> Projector:
     projector = from_astra(operator.astra_compat_vg.to_astra(), operator.astra_compat_pg.to_astra())
     projector._borrowed = BorrowedSettings(operator.astra_projector)
     return projector
+
+
+def from_skimage(image_shape: Sequence[int], theta: ArrayLike, circle: bool = True) -> Projector:
+    """Return the projector for which `A(x)` is `skimage.transform.radon(x, theta, circle).T`.
+
+    scikit-image turns about the middle of a pixel, which for an even size is not the middle of
+    the image or of the detector. Its sinograms are (columns, views), so transpose them.
+
+    Args:
+        image_shape: (rows, columns).
+        theta: The angles in degrees.
+        circle: As for `radon`: whether the image is zero outside its inscribed circle.
+    """
+    shape, degrees = np.array(shape_tuple("image_shape", image_shape)), finite_array("theta", theta)
+    if len(shape) != 2 or degrees.ndim != 1:
+        raise ValueError(
+            f"from_skimage takes (rows, columns) and a list of degrees, "
+            f"got {image_shape!r} and theta of shape {degrees.shape}"
+        )
+    if len(degrees) > 8 and math.pi / 2 < np.ptp(degrees) <= 2 * math.pi:
+        warn(f"theta is in degrees, but spans only {np.ptp(degrees):.3g}: pass np.degrees(theta)")
+    if circle:  # radon cuts out the central square
+        columns = int(shape.min())
+        axis = (shape - columns + 1) // 2 + columns // 2
+    else:
+        columns, axis = math.ceil(math.sqrt(2) * shape.max()), shape // 2
+    center = (axis - (shape - 1) / 2) * [1, -1]
+    scan = ParallelBeam(np.radians(degrees), columns, axis_offset=columns // 2 - (columns - 1) / 2)
+    return Projector(Volume(shape.tolist(), center=center), scan)

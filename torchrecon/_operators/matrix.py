@@ -11,15 +11,23 @@ import torch
 from torch import Tensor, nn
 
 from torchrecon._checks import all_finite
-from torchrecon._modes import is_tracked
+from torchrecon._modes import is_exporting, is_tracked
+from torchrecon._operators.autograd import result_shape
 from torchrecon._operators.backends.cpu.rows import Rows
-from torchrecon._operators.base import LinearOperator, Traits
+from torchrecon._operators.base import LinearOperator, SomeViews, Traits, traits
+from torchrecon._operators.views import Views, view_axis
 from torchrecon._public import public
+
+# A sparse matrix, its state when they were made, and it and its transpose in CSR form.
+_Factors = tuple[Tensor, object, Tensor, Tensor]
 
 
 class _MatrixTraits(Traits):
     def holds_learned(self) -> bool:
-        return "matrix" in self.A._parameters or (self.A._is_dense and is_tracked(self.A.matrix))
+        if "matrix" in self.A._parameters:
+            return True
+        # An exported program follows the code too, and so holds the matrix itself.
+        return self.A._is_dense and (is_tracked(self.A.matrix) or is_exporting())
 
     def reads_learned(self) -> bool:
         return False
@@ -28,11 +36,10 @@ class _MatrixTraits(Traits):
         return MatrixOperator(self.A.matrix.abs(), self.A.domain_shape, self.A.range_shape)
 
     def rows(self) -> Rows:
-        entries = self.A.matrix.detach().cpu().double().to_sparse().coalesce()
-        places = tuple(entries.indices().numpy())
-        return Rows.of_matrix(
-            scipy.sparse.csr_array((entries.values().numpy(), places), entries.shape)
-        )
+        return _rows(self.A.matrix)
+
+    def views(self, views: Views) -> LinearOperator:
+        return _MatrixViews(self.A, views)
 
 
 @public
@@ -71,29 +78,83 @@ class MatrixOperator(LinearOperator):
         else:
             self.register_buffer("matrix", matrix, persistent=False)
         self._is_dense = not matrix.is_sparse  # torch.compile cannot look at a sparse tensor
-        self._factors: tuple[Tensor, object, Tensor, Tensor] | None = None
+        self._factors: _Factors | None = None
 
     def project(self, x: Tensor) -> Tensor:
-        return (self._factor(x, adjoint=False) @ x.flatten(1).T).T.reshape(-1, *self.range_shape)
+        return _multiply(self, self, x, adjoint=False)
 
     def backproject(self, y: Tensor) -> Tensor:
-        return (self._factor(y, adjoint=True) @ y.flatten(1).T).T.reshape(-1, *self.domain_shape)
+        return _multiply(self, self, y, adjoint=True)
 
-    def _factor(self, like: Tensor, adjoint: bool) -> Tensor:
-        if self._is_dense:
-            return (self.matrix.T if adjoint else self.matrix).to(like)
-        # Only CSR multiplies fast, and only COO can be copied and pickled, so both are kept.
-        key, factors = (self.matrix._version, like.dtype, like.device), self._factors
-        if factors is None or factors[0] is not self.matrix or factors[1] != key:
-            with warnings.catch_warnings(), torch.inference_mode(False):
-                warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-                matrix = self.matrix.to(like.device, like.dtype)
-                factors = (self.matrix, key, matrix.to_sparse_csr(), matrix.t().to_sparse_csr())
-            self._factors = factors
-        return factors[3] if adjoint else factors[2]
+    def _entries(self) -> Tensor:
+        return self.matrix
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_factors": None}
+
+
+class _MatrixViewsTraits(Traits):
+    def holds_learned(self) -> bool:
+        return traits(self.A.whole).holds_learned()
+
+    def reads_learned(self) -> bool:
+        return False
+
+    def magnitudes(self) -> LinearOperator:
+        return MatrixOperator(self.A._entries().abs(), self.A.domain_shape, self.A.range_shape)
+
+    def rows(self) -> Rows:
+        return _rows(self.A._entries())
+
+    def views(self, views: Views) -> LinearOperator:
+        return _MatrixViews(self.A.whole, self.A.numbers.numpy()[views])
+
+
+class _MatrixViews(SomeViews):
+    """Multiplies by some rows of a matrix, and follows any change to it."""
+
+    whole: MatrixOperator
+    _traits = _MatrixViewsTraits
+    _factors: _Factors | None = None
+
+    def project(self, x: Tensor) -> Tensor:
+        return _multiply(self, self.whole, x, adjoint=False)
+
+    def backproject(self, y: Tensor) -> Tensor:
+        return _multiply(self, self.whole, y, adjoint=True)
+
+    def _entries(self) -> Tensor:
+        matrix, shape = self.whole.matrix, self.whole.range_shape
+        rows = torch.arange(matrix.shape[0], device="cpu").reshape(shape)
+        rows = rows.index_select(view_axis(shape), self.numbers).flatten()
+        return matrix.index_select(0, rows.to(matrix.device))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_factors": None}
+
+
+def _multiply(
+    A: MatrixOperator | _MatrixViews, whole: MatrixOperator, x: Tensor, adjoint: bool
+) -> Tensor:
+    if whole._is_dense:
+        factor = (A._entries().T if adjoint else A._entries()).to(x)
+    else:
+        # Only CSR multiplies fast, and only COO can be copied and pickled, so both are kept.
+        key, factors = (whole.matrix._version, x.dtype, x.device), A._factors
+        if factors is None or factors[0] is not whole.matrix or factors[1] != key:
+            with warnings.catch_warnings(), torch.inference_mode(False):
+                warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+                matrix = A._entries().to(x.device, x.dtype)
+                factors = (whole.matrix, key, matrix.to_sparse_csr(), matrix.t().to_sparse_csr())
+            A._factors = factors
+        factor = factors[3] if adjoint else factors[2]
+    return (factor @ x.flatten(1).T).T.reshape(-1, *result_shape(A, adjoint))
+
+
+def _rows(matrix: Tensor) -> Rows:
+    entries = matrix.detach().cpu().double().to_sparse().coalesce()
+    places = tuple(entries.indices().numpy())
+    return Rows.of_matrix(scipy.sparse.csr_array((entries.values().numpy(), places), entries.shape))
 
 
 def _as_tensor(matrix: Any) -> Tensor:

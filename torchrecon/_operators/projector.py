@@ -21,6 +21,7 @@ from torchrecon._operators.backends.cpu.grid import GridRays
 from torchrecon._operators.backends.cpu.rows import Rows
 from torchrecon._operators.backends.fourier import FourierBackend, check_level
 from torchrecon._operators.base import LinearOperator, Traits
+from torchrecon._operators.views import Views
 from torchrecon._public import public
 
 BACKENDS = ("auto", "cpu", "fourier", "astra", "tomosipo")
@@ -35,7 +36,7 @@ class _ProjectorTraits(Traits):
     def rows(self) -> Rows:
         return Rows.of_rays(GridRays(self.A.volume, self.A.scan.to_vectors()))
 
-    def views(self, views: slice) -> "Projector":
+    def views(self, views: Views) -> "Projector":
         part = Projector(
             self.A.volume, self.A.scan.to_vectors()._select_views(views), self.A.backend
         )

@@ -15,6 +15,7 @@ from torchrecon._operators.backends.cpu.layout import Array
 from torchrecon._operators.backends.cpu.parallel import ParallelSlices
 from torchrecon._operators.backends.cpu.rows import Rows
 from torchrecon._operators.base import Traits, traits
+from torchrecon._operators.views import Views
 from torchrecon._public import public
 from torchrecon._space import Space
 from torchrecon.distributed._space import SLICES, VIEWS, ShardedSpace
@@ -36,7 +37,7 @@ class _ShardedTraits(Traits):
         rows = traits(self.A._local).rows()
         return rows if self.A.shards_slices else _SomeRows(**vars(rows), team=self.A._team)
 
-    def views(self, views: slice) -> LinearOperator:
+    def views(self, views: Views) -> LinearOperator:
         if not self.A.shards_slices:
             raise _takes_views_in_turn("A method with subsets")
         part: Any = traits(self.A._whole).views(views)

@@ -17,6 +17,7 @@ from torchrecon._masks import combined_mask, masked
 from torchrecon._modes import is_transformed
 from torchrecon._settings import Settings
 from torchrecon._space import Bounds
+from torchrecon.nn._deepinv import check_physics, is_physics
 from torchrecon.nn._iteration import check_evaluation_mode, checked_start, first_state
 from torchrecon.nn._layer import Layer
 from torchrecon.nn._steps import Carried, UserSteps, image_of
@@ -52,10 +53,14 @@ class Network(Layer):
     def forward(self, b: Tensor, x0: Tensor | None = None, *, mask: Any = None) -> Tensor:
         """Return the image after all layers. It never waits for the device to check values.
 
-        `mask` leaves out more rays than the network's own, and broadcasts to `b`.
+        `mask` leaves out more rays than the network's own, and broadcasts to `b`. In place of `x0`,
+        deepinv passes its physics, which is checked to be the network's own operator.
         """
         data, shape = working_data(self.A, b), self.A.range_shape
         mask = combined_mask(self.mask, mask, shape, data.shape[: -len(shape)])
+        if is_physics(x0):
+            check_physics(x0, self.A, data, mask)
+            x0 = None
         mask = None if mask is None else mask.clone()  # the caller may redraw it in place
         data = masked(data, mask)
         carried, layer = self._begin(data, expanded_start(self.A, x0, data), mask), self._layer()

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torchrecon._checks import all_finite
-from torchrecon._modes import mapped_first
-from torchrecon._operators import LinearOperator, autograd
+from torchrecon._handles import find
+from torchrecon._modes import is_traced, mapped_first
+from torchrecon._operators import LinearOperator
 from torchrecon._operators.base import traits
 from torchrecon._settings import Settings
 from torchrecon._space import ratio
@@ -24,9 +25,13 @@ _DIRECTIONS = 24
 
 def resolvent(v: Tensor, weight: Tensor, mask: Any, A: LinearOperator, *limits: Any) -> Tensor:
     """The tensors have one batch axis. The limits are the last two arguments of `_solve`."""
-    if torch.compiler.is_compiling():
-        return _op(v, weight, traits(A).handle, A.adjoint_is_exact(v.device), mask, *limits)
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return _as_op(v, weight, mask, A, *limits)
     return _Resolvent.apply(v, weight, mask, A, *limits)
+
+
+def _as_op(v: Tensor, weight: Tensor, mask: Any, A: LinearOperator, *limits: Any) -> Tensor:
+    return _op(v, weight, traits(A).handle, A.adjoint_is_exact(v.device), mask, *limits)
 
 
 @torch.no_grad()
@@ -82,6 +87,8 @@ def _gradients(
 class _Resolvent(torch.autograd.Function):
     @staticmethod
     def forward(v: Tensor, weight: Tensor, *settings: Any) -> Tensor:
+        if is_traced(v):
+            return _as_op(v, weight, *settings)
         return torch.empty_like(v) if v.is_meta else _solve(v.detach(), weight.detach(), *settings)
 
     @staticmethod
@@ -117,7 +124,7 @@ def _op(
     v: Tensor, weight: Tensor, handle: Tensor, is_symmetric: bool, mask: Tensor | None,
     tolerance: float, limit: int,
 ) -> Tensor:  # fmt: skip
-    return _solve(v, weight, mask, autograd.find(handle), tolerance, limit)
+    return _solve(v, weight, mask, find(handle), tolerance, limit)
 
 
 def _keep(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

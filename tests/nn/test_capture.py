@@ -1,0 +1,113 @@
+"""Every way in which torch captures a model gives the right result, or an error."""
+
+import io
+from functools import partial
+from weakref import WeakValueDictionary
+
+import pytest
+import torch
+from torch import nn
+from torch.fx.experimental.proxy_tensor import make_fx
+
+import torchrecon as tr
+from tests.helpers import Counted, dense, random, relative_error, small_scan
+from torchrecon import _handles
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning"),
+    pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated"),
+]
+SCAN = small_scan(6, 8)
+B, OTHER = (random(2, 8, 9, seed=seed, dtype=torch.float32).abs() for seed in (0, 1))
+
+
+class Everything(nn.Module):
+    """Uses each of the package's ops."""
+
+    def __init__(self):
+        super().__init__()
+        self.A = A = small_scan(6, 8)
+        self.network = tr.nn.Unrolled(tr.OSSART(A, 2), None, 1, start=partial(tr.fbp, A))
+        self.kaczmarz, self.consistency = tr.Kaczmarz(A), tr.nn.DataConsistency(0.5 * A)
+
+    def forward(self, b):
+        return self.consistency(self.kaczmarz.step(self.network(b), b), b)
+
+
+def exported(model, **options):
+    file = io.BytesIO()
+    torch.export.save(torch.export.export(model, (B,), **options), file)
+    return lambda: torch.export.load(io.BytesIO(file.getvalue())).module()
+
+
+def traced(model):
+    file = io.BytesIO()
+    torch.jit.save(torch.jit.trace(model, B, check_trace=False), file)
+    return lambda: torch.jit.load(io.BytesIO(file.getvalue()))
+
+
+def recorded(model):
+    graph = make_fx(model)(B)
+    return lambda: graph
+
+
+def forget_all_operators(monkeypatch):
+    monkeypatch.setattr(_handles, "_objects", WeakValueDictionary())
+
+
+CAPTURES = {
+    "export": partial(exported, strict=False),
+    "strict export": partial(exported, strict=True),
+    "jit.trace": traced,
+    "make_fx": recorded,
+}
+
+
+@pytest.mark.parametrize("name", CAPTURES)
+def test_a_saved_program_carries_its_geometry(name, monkeypatch):
+    model = Everything()
+    load = CAPTURES[name](model)
+    expected = model(OTHER)
+    forget_all_operators(monkeypatch)
+    assert relative_error(load()(OTHER), expected) < 1e-5
+
+
+def test_an_exported_program_carries_a_dense_matrix(monkeypatch):
+    load = exported(tr.MatrixOperator(dense(SCAN).T, (8, 9), (6, 6)), strict=False)
+    forget_all_operators(monkeypatch)
+    assert relative_error(load()(OTHER), SCAN.T(OTHER)) < 1e-5
+
+
+@pytest.mark.parametrize("name", ["export", "jit.trace"])
+def test_an_operator_that_cannot_be_saved_works_here_and_is_an_error_elsewhere(name, monkeypatch):
+    model = Counted(SCAN.T)
+    load = CAPTURES[name](model)
+    assert relative_error(load()(OTHER), SCAN.T(OTHER)) < 1e-5
+    forget_all_operators(monkeypatch)
+    others = [Counted(small_scan(6, 8).T) for _ in range(3)]
+    with pytest.raises(RuntimeError, match=r"torch\.save"):
+        load()(OTHER)
+    assert not any(other.calls for other in others)
+
+
+@pytest.mark.parametrize("name", ["export", "jit.trace", "make_fx"])
+def test_an_adaptive_solve_is_refused(name):
+    with pytest.raises(RuntimeError, match="stop=None"):
+        CAPTURES[name](tr.SIRT(SCAN))
+
+
+@pytest.mark.filterwarnings("ignore:Attempted to insert a get_attr Node")
+def test_linearize():
+    x, tangent = random(2, 6, 6)
+    _, derivative = torch.func.linearize(lambda x: SCAN(x**2), x)
+    assert relative_error(derivative(tangent), SCAN(2 * x * tangent)) < 1e-12
+
+
+def test_under_autocast_half_precision_images_give_float32_sums():
+    A, image = small_scan(16, 24), torch.full((1, 1, 16, 16), 300.0, requires_grad=True)
+    with torch.autocast("cpu", torch.float16):
+        x = nn.functional.conv2d(image, torch.ones(1, 1, 1, 1))
+        found = A.T(A(x))
+    assert (x.dtype, found.dtype) == (torch.float16, torch.float32)
+    assert found.max() > torch.finfo(torch.float16).max
+    assert relative_error(found, A.T(A(image))) < 1e-6

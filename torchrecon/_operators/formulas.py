@@ -1,0 +1,152 @@
+"""What `c * A`, `A + B` and `A @ B` compute, and how each is taken apart."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchrecon._checks import real_number
+from torchrecon._operators.backends.cpu.layout import Array
+from torchrecon._operators.backends.cpu.rows import Rows
+
+# From an operator to another, such as its magnitudes or some of its views.
+Change = Callable[[Any], Any]
+
+
+class Formula(nn.Module):
+    """A map made of operators. The first of its parts gives the data, and the last takes images."""
+
+    def __init__(self, left: Any, right: Any = None) -> None:
+        super().__init__()
+        self.left, self.right = left, right
+
+    @property
+    def parts(self) -> tuple[Any, ...]:
+        return (self.left,) if self.right is None else (self.left, self.right)
+
+    @property
+    def variables(self) -> tuple[Tensor, ...]:
+        """The tensors that the formula itself depends on."""
+        return ()
+
+    def forward(self, x: Tensor, adjoint: bool) -> Tensor:
+        raise NotImplementedError
+
+    def magnitudes(self, of_part: Change) -> "Formula":
+        """Return a map whose entries are at least as large as |aᵢⱼ|."""
+        raise NotImplementedError
+
+    def views(self, of_part: Change) -> "Formula":
+        raise NotImplementedError
+
+    def rows(self, of_part: Callable[[Any], Rows | None]) -> Rows | None:
+        return None
+
+
+def _applied(A: Any, x: Tensor, adjoint: bool) -> Tensor:
+    return A.T(x) if adjoint else A(x)
+
+
+class Factor(nn.Module):
+    """A number or a tensor. Multiples of some views share this, so they follow a swapped tensor."""
+
+    value: Any
+
+    def __init__(self, value: Any) -> None:
+        super().__init__()
+        if isinstance(value, Tensor) and (value.numel() != 1 or value.is_complex()):
+            raise ValueError(
+                f"an operator is scaled by one real number, got {value.dtype} of shape "
+                f"{tuple(value.shape)}: apply it with A(x), and weigh rays with mask= or "
+                f"Simultaneous(A, M=...)"
+            )
+        if isinstance(value, nn.Parameter):
+            self.value = value
+        elif isinstance(value, Tensor):
+            self.register_buffer("value", value, persistent=False)
+        else:
+            self.value = value if torch.compiler.is_compiling() else real_number("a factor", value)
+
+
+class Multiple(Formula):
+    def __init__(self, factor: Any, A: Any) -> None:
+        super().__init__(A)
+        self.factor = factor if isinstance(factor, Factor) else Factor(factor)
+
+    @property
+    def variables(self) -> tuple[Tensor, ...]:
+        return (self.factor.value,) if isinstance(self.factor.value, Tensor) else ()
+
+    def forward(self, x: Tensor, adjoint: bool) -> Tensor:
+        c = self.factor.value
+        return (c.to(x).reshape(()) if self.variables else c) * _applied(self.left, x, adjoint)
+
+    def magnitudes(self, of_part: Change) -> Formula:
+        return Multiple(abs(self.factor.value), of_part(self.left))
+
+    def views(self, of_part: Change) -> Formula:
+        return Multiple(self.factor, of_part(self.left))
+
+    def rows(self, of_part: Callable[[Any], Rows | None]) -> Rows | None:
+        if (rows := of_part(self.left)) is None:
+            return None
+        return _ScaledRows(rows.matrix, rows.shape, rows.longest, rows, float(self.factor.value))
+
+
+class Sum(Formula):
+    def __init__(self, left: Any, right: Any) -> None:
+        super().__init__(left, right)
+        if (left.domain_shape, left.range_shape) != (right.domain_shape, right.range_shape):
+            raise ValueError(
+                f"A + B needs operators of the same shapes, got {left.domain_shape} -> "
+                f"{left.range_shape} and {right.domain_shape} -> {right.range_shape}"
+            )
+
+    def forward(self, x: Tensor, adjoint: bool) -> Tensor:
+        return _applied(self.left, x, adjoint) + _applied(self.right, x, adjoint)
+
+    def magnitudes(self, of_part: Change) -> Formula:
+        return Sum(of_part(self.left), of_part(self.right))
+
+    def views(self, of_part: Change) -> Formula:
+        return Sum(of_part(self.left), of_part(self.right))
+
+
+class Product(Formula):
+    def __init__(self, left: Any, right: Any) -> None:
+        super().__init__(left, right)
+        if left.domain_shape != right.range_shape:
+            raise ValueError(
+                f"A @ B applies B first, so A must take what B gives, but A takes "
+                f"{left.domain_shape} and B gives {right.range_shape}"
+            )
+
+    def forward(self, x: Tensor, adjoint: bool) -> Tensor:
+        return self.right.T(self.left.T(x)) if adjoint else self.left(self.right(x))
+
+    def magnitudes(self, of_part: Change) -> Formula:
+        return Product(of_part(self.left), of_part(self.right))
+
+    def views(self, of_part: Change) -> Formula:
+        return Product(of_part(self.left), self.right)
+
+
+@dataclass(frozen=True)
+class _ScaledRows(Rows):
+    plain: Rows
+    factor: float
+
+    def squared_norms(self, column_weights: Array | None = None) -> Array:
+        return self.factor**2 * self.plain.squared_norms(column_weights)
+
+    def column_counts(self, used: Array) -> Array:
+        return self.plain.column_counts(used)
+
+    def sweep(self, steps: Array, images: Array, data: Array, adjoint: bool) -> None:
+        """(c a)·x = b is the equation a·x = b / c."""
+        c = self.factor or 1.0  # rows of zeros take no steps
+        self.plain.sweep(steps * c**2, images, data if adjoint else data / c, adjoint)
+        if adjoint:
+            data /= c
