@@ -1,6 +1,7 @@
 """Parallel rays within the slices of a volume: every slice is one more sample of a 2D scan."""
 
 import math
+from functools import cache
 
 import numpy as np
 
@@ -31,11 +32,11 @@ class Sweep:
 
     def __init__(self, axis: int, views: Array, hats: tuple[Array, Array]) -> None:
         self._axis, self._views, self._hats = axis, views, hats
-        self._tables = [parallel_table(rows) for rows in hats]
+        self._table = cache(lambda adjoint: parallel_table(hats[adjoint]))
 
     def in_strips(self, images: Array, sinograms: Array, adjoint: bool, work: int) -> None:
         lines = self._lines(images, sinograms, adjoint)
-        gather_strips(gather_parallel, *lines, work, self._tables[adjoint], adjoint)
+        gather_strips(gather_parallel, *lines, work, self._table(adjoint), adjoint)
 
     def in_tile(self, images: Array, sinograms: Array, adjoint: bool, workers: int) -> None:
         _gather_tile(

@@ -32,10 +32,8 @@ class _Sweep:
         views = np.ascontiguousarray(rays.views[..., _AXES[axis]])
         self._geometry = (views, rays.divergent, in_order(rays.voxel_size), self._shape)
         self._leads, self.faces = _LEADS[axis], _faces(rays.corner_directions()[..., _AXES[axis]])
-        self._steps = (
-            *in_order((math.prod(rays.shape[1:]), rays.shape[2], 1)),
-            math.prod(rays.shape),
-        )
+        slices, rows, columns = rays.shape
+        self._steps = (*in_order((rows * columns, columns, 1)), slices * rows * columns)
         # Odd sizes spread the lines over the cache's sets.
         pitch, height = ((size + BORDER + 1) | 1 for size in self._shape[1:])
         self._plane = (height if self._corners == 4 else 1, pitch)
@@ -84,10 +82,8 @@ class _Sweep:
 
 def _faces(directions: Array) -> Array:
     """Return each (view, sign) in which a ray may run mainly along that way of the first axis."""
-    signs, rivals = (
-        np.array([1, -1]),
-        np.concatenate([directions[..., 1:], -directions[..., 1:]], 2),
-    )
+    signs = np.array([1, -1])
+    rivals = np.concatenate([directions[..., 1:], -directions[..., 1:]], axis=2)
     leads = (directions[..., :1] * signs)[..., None] - rivals[:, :, None]
     # A rival that clearly wins at all four corners of the detector wins everywhere on it.
     views, ways = np.nonzero(leads.max(axis=0).min(axis=-1) > -1e-9 * abs(directions).max())

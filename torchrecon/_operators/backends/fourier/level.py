@@ -60,7 +60,8 @@ class LevelScan:
         self._shape = (rows, columns)
         pose = _detector_pose(rays)[0]
         self._pose = np.where(abs(pose - np.rint(pose)) < 1e-12, np.rint(pose), pose)
-        self.is_stack = rows == self._slices and tuple(self._pose) == (0, rows > 1 or pose[1], 0, 0)
+        one_to_one = (0, 1 if rows > 1 else self._pose[1], 0, 0)
+        self.is_stack = rows == self._slices and tuple(self._pose) == one_to_one
 
         _, dy, dx = rays.views[:, BEAM].T
         across, shear = _across(rays), self._pose[3]
@@ -91,20 +92,15 @@ class LevelScan:
         weights = (1 - abs(z - slices)) * _cubic(abs(t - points))
         kept = (abs(weights) > 1e-11) & (slices >= 0) & (slices < self._slices)
         starts = np.append(0, kept.sum(axis=(1, 2)).cumsum())
-        entries = (
-            weights[kept],
-            (slices * self.hats.columns + points)[kept].astype(np.intp),
-            starts,
-        )
-        return sparse.csr_array(entries, (len(z), self._slices * self.hats.columns))
+        indices = (slices * self.hats.columns + points)[kept].astype(np.intp)
+        shape = (len(z), self._slices * self.hats.columns)
+        return sparse.csr_array((weights[kept], indices, starts), shape)
 
     def interpolate(self, lines: Array, sinogram: Array, adjoint: bool) -> None:
         """Fill in one sample's (rows, views, columns) from its (slices, views, points), or back."""
         matrix, (low, high) = self._matrix.astype(lines.dtype, copy=False), self.hats.shadow()
-        places, source, target = (
-            self._places[:, None],
-            *((sinogram, lines) if adjoint else (lines, sinogram)),
-        )
+        source, target = (sinogram, lines) if adjoint else (lines, sinogram)
+        places = self._places[:, None]
 
         def interpolate(span: tuple[int, int]) -> None:
             is_lit = (low[slice(*span)] <= places) & (places < high[slice(*span)])

@@ -42,20 +42,15 @@ class FourierSlices:
         if (dtype := images.dtype) not in self._steps:
             self._steps[dtype] = _Plane(*self._settings, dtype), _Views(*self._settings, dtype)
         plane, views = self._steps[dtype]
-        size = math.prod(plane.strips_shape) + views.factors.size
+        size = len(plane.runs) * math.prod(plane.strip_shape) + views.factors.size
 
         def transform(share: tuple[int, int], workers: int = 1) -> None:
             group = min(share[1] - share[0], max(1, 2 * _BLOCK // size))
-            strips = np.empty(
-                (len(plane.runs), group, *plane.strips_shape[1:]), views.factors.dtype
-            )
-            lines = np.zeros((group, *views.factors.shape), views.factors.dtype)
+            strips = np.empty((len(plane.runs), group, *plane.strip_shape), views.factors.dtype)
+            lines = np.zeros((group, *views.factors.shape), strips.dtype)
             for first in range(*share, group):
-                part, count = (
-                    slice(first, min(first + group, share[1])),
-                    min(group, share[1] - first),
-                )
-                in_use = [strip[:count] for strip in strips]
+                count = min(group, share[1] - first)
+                part, in_use = slice(first, first + count), list(strips[:, :count])
                 if adjoint:
                     views.to_lines(sinograms[part], lines[:count], workers)
                     plane.to_images(lines[:count], in_use, images[part], workers)
@@ -80,13 +75,11 @@ class _Plane:
 
     def __init__(self, hats: Hats, counts: Array, period: int, dtype: np.dtype) -> None:
         self._rows, self._columns = hats.shape
-        self._height, self._width = grid = (
-            gridding.grid_size(self._rows),
-            gridding.grid_size(self._columns),
-        )
+        grid = gridding.grid_size(self._rows), gridding.grid_size(self._columns)
+        self._height, self._width = grid
         self._strip = min(max(_NARROWEST_STRIP, _BLOCK // 4 // self._height), self._width // 2)
         self.runs = gridding.cut_into_runs(hats.forms[:, 1:] / period, counts, grid, self._strip)
-        self.strips_shape = (len(self.runs), self._height + TAPS, self._strip + TAPS)
+        self.strip_shape = (self._height + TAPS, self._strip + TAPS)
         self._window = gridding.window_table(dtype)
         self._gains = np.outer(*(gridding.compensation(n).astype(dtype) for n in hats.shape))
         # The image's middle must be the origin: rows are placed so, and columns get a phase.
@@ -125,9 +118,8 @@ class _Plane:
             rows = slice(*span)
             half = np.zeros((len(images), span[1] - span[0], self._width // 2 + 1), lines.dtype)
             self._unfold(half, span[0], strips, adjoint=True)
-            np.multiply(
-                rfft_transposed(half)[..., : self._columns], self._gains[rows], images[:, rows]
-            )
+            values = rfft_transposed(half)[..., : self._columns]
+            np.multiply(values, self._gains[rows], out=images[:, rows])
 
         threads.run(along_columns, range(len(strips)), workers)
         threads.run(along_rows, self._row_blocks(len(images), workers), workers)
@@ -193,10 +185,8 @@ def _place(values: Array, lit: Array, sinograms: Array, first_view: int, adjoint
     for sample in range(len(values)):
         for row in range(values.shape[1]):
             view = first_view + row
-            line, columns = (
-                values[sample, row],
-                sinograms[sample, view, lit[view, 0] : lit[view, 1]],
-            )
+            line = values[sample, row]
+            columns = sinograms[sample, view, lit[view, 0] : lit[view, 1]]
             source, target = (columns, line) if adjoint else (line, columns)
             for j in range(len(columns)):
                 target[j] = source[j]
