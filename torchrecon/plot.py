@@ -240,7 +240,8 @@ def _curve(
             ax.yaxis.set_major_formatter(StrMethodFormatter("{x:.4g}"))
         if low < 0 < high:
             ax.axhline(0, color=_GREY, lw=0.8)
-    ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    start, end = ax.get_xlim()
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 3) if end < 200 * start else (1,)))
     ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     ax.xaxis.set_minor_formatter(NullFormatter())
     _style(ax, "iteration k", "")

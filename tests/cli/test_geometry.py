@@ -59,6 +59,7 @@ SOUND = {
     "interior": (lambda: counts(project(FULL, balls=WIDE)), FULL),
     "offset axis": (lambda: counts(project(FULL, 1, 32, axis=6.3)), FULL),
     "hardened beam": (lambda: counts(np.log1p(2 * project(FULL))), FULL),
+    "negative": (lambda: counts(-project(HALF), 5000), HALF),
     "rings": (lambda: counts(project(HALF) + np.random.default_rng(0).normal(0, 0.03, 48)), HALF),
 }
 
@@ -70,6 +71,12 @@ def test_a_sound_geometry_raises_no_alarm(reconstruct, name):
     summary = reconstruct("scan.h5 --method fbp")[1]
     assert summary["warnings"] == []
     assert summary["misfit"] >= 0
+
+
+def test_a_refusal_for_want_of_an_axis_names_the_likely_cause(run, monkeypatch):
+    monkeypatch.setattr("torchrecon.io._preparing.center._LEAST_CORRELATION", 1)
+    write("scan.h5", counts(project(2 * HALF)), HALF)
+    assert "twice as far apart" in run("reconstruct scan.h5 -o x.npy", status=1).stderr
 
 
 def test_warnings_reach_the_report_and_the_volume(run, monkeypatch, tmp_path):

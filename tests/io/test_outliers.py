@@ -89,6 +89,12 @@ def test_views_without_beam(prepare, lost, has_dark):
     assert np.std((b - B)[lost]) < 0.04  # filled from the views beside them
 
 
+def test_many_views_without_beam_are_a_warning(prepare):
+    data = counts(B)
+    data[40:] = 0
+    assert "80 of 120 views have no beam" in prepare(data)[3][0]
+
+
 def test_a_plate_seen_edge_on_is_not_taken_for_a_lost_beam(prepare):
     thickness = 0.3 / np.maximum(abs(np.cos(np.radians(DEGREES))), 0.08)
     assert "no_beam" not in prepare(counts(B / 4 + thickness[:, None, None]))[2]

@@ -86,6 +86,11 @@ def test_some_rows_of_a_tilted_scan_draw_on_their_neighbours(plan, binning):
     np.testing.assert_allclose(whole.load(middle).b, part.load().b, atol=1e-5)
 
 
+def test_the_centre_of_a_steep_axis(plan):
+    found = plan(project(FULL, 48, tilt=40, axis=25), FULL, axis_tilt=40)
+    assert found.center == pytest.approx(25, abs=0.15)
+
+
 def test_a_recorded_axis_holds_unless_the_data_say_otherwise(plan):
     b = project(FULL, axis=25.2)
     assert plan(b, FULL, recorded={"center": 25.0}).center == 25

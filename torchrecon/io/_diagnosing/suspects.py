@@ -19,7 +19,8 @@ from torchrecon.io._reading.contents import Undecided
 _HARMLESS, _HARMLESS_IF_STRICT = 0.005, 0.01
 # Another geometry is named if it leaves no more than this share of the misfit.
 _BETTER = 0.5
-_LARGE = 0.06
+# A larger misfit shows only in part in a dial's first response.
+_LARGE = 0.03
 _LEAST_ROWS = 6  # of a trial, for any change out of the plane to show
 _REFINEMENTS = 3
 
@@ -49,7 +50,8 @@ class Suspect:
         own = self.trial
         if own.misfit > max(1.1 * given.misfit, given.noise_share, _HARMLESS):
             return False
-        if own.strict_misfit <= 0.8 * _BETTER * given.strict_misfit:
+        # The noise is only estimated, so a misfit near it cannot be said to have vanished.
+        if max(own.strict_misfit, given.noise_share / 2) <= 0.8 * _BETTER * given.strict_misfit:
             return True
         is_better = own.misfit < _BETTER * given.misfit and given.misfit > _harmless(given)
         return is_better and not self.leap and own.strict_misfit < given.strict_misfit
@@ -58,7 +60,7 @@ class Suspect:
 def best_suspect(miniature: Miniature, rig: Rig, trial: Trial, middle: float) -> Suspect | None:
     """Try the cheap accounts first, and stop at one that leaves little to explain."""
     is_off = trial.misfit > _harmless(trial)
-    if not is_off and trial.strict_misfit < max(_HARMLESS_IF_STRICT, 1.5 * trial.noise_share):
+    if not is_off and trial.strict_misfit < max(_HARMLESS_IF_STRICT, trial.noise_share):
         return None
     found = [each for each in _leaps(miniature, rig, trial, middle) if each.explains(trial)]
 
@@ -108,6 +110,8 @@ def _leaps(miniature: Miniature, rig: Rig, trial: Trial, middle: float) -> Itera
     if span < 270 and trial.misfit > _harmless(trial):  # the dial for this needs opposite views
         factors |= {factor: _advise_on_span(span * factor) for factor in (0.9, 1.1)}
     for factor, advice in factors.items():
+        if factor < 1 and not trial.is_positive:  # nothing would then keep it from fitting
+            continue
         if 30 < span * factor < 1100 and span * factor / len(small.angles) < 30:
             yield Suspect(_centred(trial.with_rig(angles=factor * small.angles)), advice, leap=True)
 
@@ -127,7 +131,7 @@ def _turns(trial: Trial, rig: Rig, middle: float) -> Iterator[Suspect]:
     changes, residual = _responses(trial, dials), trial.residual.flatten()
     shares = [_regress(changes[[0, i]], residual)[1] for i in range(len(dials))]
     shares[0] *= 1.25  # any pair does as well as the centre alone, which is the simpler account
-    least = 0.15 if trial.misfit > _LARGE else 0.4  # a large error shows only in part
+    least = 0.15 if trial.misfit > _LARGE else 0.4
     for i in np.argsort(shares)[::-1][:3].tolist():
         if shares[i] > max(least, 0.5 * max(shares)):
             used = sorted({0, i})

@@ -29,16 +29,19 @@ class Trial:
     Attributes:
         noise: The root mean square of the residual that noise alone would leave.
         wide: Whether the object reaches past the detector.
+        doubt: How many times larger the noise could be, if neighbouring pixels share it.
     """
 
     b: Array
     rig: Rig
     noise: float
     wide: bool
+    doubt: float = 1.0
 
     @classmethod
     def of(cls, b: Array, rig: Rig) -> "Trial":
         """Coarsen a miniature."""
+        b = b if b.mean() >= 0 else -b  # as a phase shift may be stored
         most = max(min(_MOST_COLUMNS, _COLUMNS_PER_VIEW * b.shape[1]), 16)
         for across in range(math.ceil(rig.columns / most - 0.1), rig.columns + 1):
             columns = rig.columns // across
@@ -62,7 +65,9 @@ class Trial:
             np.tensordot(down, fine @ along.T, 1) for fine in (b[:, views], _noise(b) * noise)
         )
         wide = is_wider_than_view(b, rig.center)
-        return cls(coarse, small, math.sqrt(cls(noise, small, 0, wide)._mean_square), wide)
+        squares = cls(noise, small, 0, wide)._mean_square
+        doubt = max(_noise(coarse) / (_noise(noise) or math.inf), 1)
+        return cls(coarse, small, math.sqrt(squares), wide, doubt)
 
     def with_rig(self, **changes: Any) -> "Trial":
         return replace(self, rig=replace(self.rig, **changes))
@@ -81,13 +86,19 @@ class Trial:
         A, seen, circle = self._model.A, self._model.seen, self._model.circle
         weights = seen / A(circle.expand(A.domain_shape).float()).clamp(min=self.rig.voxel[1])
         steps = circle / A.T(seen.expand(A.range_shape).float()).clamp(min=self.rig.voxel[1])
+        least = 0 if self.is_positive else -math.inf
         x = ahead = torch.zeros(1, *A.domain_shape)
         for k in range(_STRICT_STEPS):  # SIRT with Nesterov's momentum
             descent = steps * A.backproject(weights * (self._upright - A.project(ahead)))
-            x, last = (ahead + descent).clamp(min=0), x
+            x, last = (ahead + descent).clamp(min=least), x
             ahead = x + k / (k + 3) * (x - last)
         squares = float((self._upright - A(x[0]))[seen.expand(A.range_shape)].square().mean())
         return math.sqrt(max(squares - self.noise**2, 0)) / self._contrast
+
+    @property
+    def is_positive(self) -> bool:
+        """Whether a volume without negative values can be expected at all."""
+        return bool(self.b.min() > -0.2 * self.b.max())
 
     @property
     def noise_share(self) -> float:

@@ -48,9 +48,9 @@ def diagnose(miniature: Miniature, rig: Rig, middle: float) -> Diagnosis | None:
         warning = f"{opening} {_percent(before)} of it, but only {left} if {best.advice}"
         return Diagnosis(misfit, noise, warning, best.advice)
     # Across a wide fan, or past the detector's edge, the coarse model is itself less exact.
-    is_gross = misfit > max(_GROSS * (1 + 1.5 * trial.wide) + 0.1 * rig.fan, 3 * noise)
-    is_positive = trial.b.min() > -0.2 * trial.b.max() and not trial.wide
-    if not (is_gross or (is_positive and trial.strict_misfit > max(_GROSS_IF_STRICT, 3 * noise))):
+    floor = noise * max(3, 1.5 * trial.doubt)
+    is_gross = misfit > max(_GROSS * (1 + 1.5 * trial.wide) + 0.1 * rig.fan, floor)
+    if not is_gross and (trial.wide or trial.strict_misfit < max(_GROSS_IF_STRICT, floor)):
         return Diagnosis(misfit, noise)
     warning = (
         f"{opening} {_percent(trial.strict_misfit)} of it, beyond noise of {_percent(noise)}: "

@@ -40,6 +40,11 @@ class Miniature:
         """Describe the miniature, given the description of the whole detector."""
         return replace(whole.binned(self.rows, self.bins), angles=whole.angles[self.views])
 
+    def adopt(self, small: Rig, whole: Rig) -> Rig:
+        """Give the whole detector the axis that was found on the miniature."""
+        center = (small.center + 0.5) * self.bins[1] - 0.5
+        return replace(whole, center=float(center), tilt=float(small.tilt))
+
 
 def _spread_views(angles: Array, lost: tuple[int, ...]) -> Array:
     order = np.argsort(angles, kind="stable")

@@ -21,8 +21,8 @@ from torchrecon.io._reading.scan_file import ScanFile, row_range
 
 _SAMPLE_ROWS = 8
 _WIDER_GRID = 1.5
-# More saturated pixels than this share are worth a warning.
-_SOME_SATURATED = 1e-3
+# Larger shares of saturated pixels, or of views without beam, are worth a warning.
+_SOME_SATURATED, _MANY_LOST = 1e-3, 0.1
 
 
 @public
@@ -132,11 +132,16 @@ def _check_options(
 
 
 def _judge_faults(faults: Faults, stored: Array, flats: Array, notes: list[str]) -> list[str]:
-    """Note the views without beam, and return any warning of saturation."""
+    """Note the views without beam, and return a warning for any fault that is widespread."""
     if faults.lost:
         shown = ", ".join(map(str, faults.lost[:8])) + ", …" * (len(faults.lost) > 8)
         notes.append(f"no beam in {len(faults.lost)} view(s), which are masked: {shown}")
-    shares = []
+    warnings, shares = [], []
+    if len(faults.lost) > _MANY_LOST * stored.shape[1]:
+        warnings.append(
+            f"{len(faults.lost)} of {stored.shape[1]} views have no beam, so the image may be "
+            f"streaked or smeared"
+        )
     for name, frames in (("views", stored), ("flats", flats)):
         full = frames >= faults.saturation
         # Zingers saturate too, but they do not last.
@@ -144,11 +149,12 @@ def _judge_faults(faults: Faults, stored: Array, flats: Array, notes: list[str])
         if lasting.sum() > _SOME_SATURATED * lasting.size:
             shares.append(f"{100 * full.mean():.3g} % of the {name}")
     if not shares:
-        return []
+        return warnings
     return [
+        *warnings,
         f"the detector saturates at {faults.saturation:g} counts, in {' and '.join(shares)}: "
         f"such pixels are masked, but thin parts are lost and a saturated flat makes all "
-        f"attenuation too low; scan again with a shorter exposure"
+        f"attenuation too low; scan again with a shorter exposure",
     ]
 
 

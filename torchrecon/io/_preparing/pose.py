@@ -21,6 +21,7 @@ _LEAST_ROWS = 12  # for a tilt to show
 _SURE = 4  # standard errors
 _BETTER = 0.93  # the share of the mismatch that a tilt may leave
 _HARMLESS = 0.3  # pixels by which a tilt moves the detector's edge
+_STEEP = math.radians(10)
 _FILE = "the file's geometry"
 
 
@@ -97,17 +98,25 @@ def find_rig(
         nearest = np.argsort(abs(sample.rows - rig.level))[:2]
         sample = replace(sample, b=sample.b[nearest], rows=sample.rows[nearest])
     try:
-        rig, method = _axis_and_direction(file, rig, given, sample, notes)
+        rig, method = _axis_and_direction(file, rig, given, _sheared(sample, rig), notes)
     except NoAxis as error:
-        error.rig, error.miniature = rig, miniature
-        raise
+        # Rows cut a steep axis too obliquely to mirror each other, but whole pictures still do.
+        found = _refined(rig, miniature()) if abs(rig.tilt) > _STEEP else None
+        if found is None:
+            error.rig, error.miniature = rig, miniature
+            raise
+        rig, method = found, finder.OPPOSITE_VIEWS
 
-    if file.shape[0] >= _LEAST_ROWS and useful.any() and (given.tilt is None or given.tilt):
-        fitted = _fit_tilt(rig, miniature(), given.tilt is None, binning, notes)
-        if fitted is not None and given.center is None:
-            rig, method = fitted, finder.OPPOSITE_VIEWS if method == _FILE else method
+    if file.shape[0] >= _LEAST_ROWS and useful.any():
+        fitted = _fit_tilt(rig, miniature(), binning, notes) if given.tilt is None else None
+        # Whole pictures place the axis better than a few rows that do not quite mirror each other.
+        is_rough = method != _FILE and (rig.tilt or method != finder.OPPOSITE_VIEWS)
+        if fitted is None and given.center is None and is_rough:
+            fitted = _refined(rig, miniature())
+        if fitted is not None and given.center is not None:
+            rig = fitted.through(middle, given.center)
         elif fitted is not None:
-            rig = fitted.through(middle, rig.center_at(middle))
+            rig, method = fitted, method if rig.laminography else finder.OPPOSITE_VIEWS
     if given.center is None:
         where = f" in row {middle:g}" if rig.tilt else ""
         notes.append(
@@ -141,13 +150,13 @@ def _as_told(file: ScanFile, rows: range, given: Given, notes: list[str]) -> Rig
 
 
 def _axis_and_direction(
-    file: ScanFile, rig: Rig, given: Given, sample: Sample, notes: list[str]
+    file: ScanFile, rig: Rig, given: Given, b: Array, notes: list[str]
 ) -> tuple[Rig, str]:
     """Find the axis for each direction of rotation that is open, and keep the better pair."""
     # Parallel rays turned the other way would measure the mirror image just as well.
     is_open = given.reverse is None and rig.source and not rig.laminography
     rigs = [rig, replace(rig, angles=-rig.angles)] if is_open else [rig]
-    b, found, refusal = _sheared(sample, rig), [], None
+    found, refusal = [], None
     for each in rigs:
         try:
             found.append(_with_axis(file, each, given, b))
@@ -210,29 +219,29 @@ def _clearly_less(first: Array, second: Array) -> bool:
     return bool(gain > min(max(0.15 * second.mean(), _SURE * error), 3 * first.mean()))
 
 
-def _fit_tilt(
-    rig: Rig, miniature: Miniature, is_free: bool, binning: int, notes: list[str]
-) -> Rig | None:
-    """Return the rig that opposite views call for, or None if it should stay as it is."""
+def _refined(rig: Rig, miniature: Miniature) -> Rig | None:
+    """Move the axis, without turning it, to where opposite views match."""
+    fit = mirror.fit_axis(miniature.b, miniature.rig(rig), free_tilt=False)
+    return fit and miniature.adopt(fit.rig, rig)
+
+
+def _fit_tilt(rig: Rig, miniature: Miniature, binning: int, notes: list[str]) -> Rig | None:
+    """Return the tilted rig that opposite views call for, or None if it should stay as it is."""
     small = miniature.rig(rig)
-    fit = mirror.fit_axis(miniature.b, small, is_free)
+    fit = mirror.fit_axis(miniature.b, small, free_tilt=True)
     if fit is None:
         return None
-    if is_free:
-        change, lever = abs(fit.rig.tilt - rig.tilt), max(len(miniature.rows), rig.columns) / 2
-        verdict = None
-        if change * lever / binning < _HARMLESS:
-            verdict = "as in the file" if rig.tilt else "too small to matter"
-        elif change < _SURE * fit.error or not _matches_better(fit, miniature, small):
-            verdict = "too unsure to use"
-        notes.append(
-            f"axis tilt {math.degrees(fit.rig.tilt):.3f}° ± {math.degrees(fit.error):.3f}°, from "
-            f"opposite views: {verdict or 'turning the frames'} (--axis-tilt overrides)"
-        )
-        if verdict:
-            return None
-    center = rig.center + (fit.rig.center - small.center) * miniature.bins[1]
-    return replace(rig, center=float(center), tilt=float(fit.rig.tilt))
+    change, lever = abs(fit.rig.tilt - rig.tilt), max(len(miniature.rows), rig.columns) / 2
+    verdict = None
+    if change * lever / binning < _HARMLESS:
+        verdict = "as in the file" if rig.tilt else "too small to matter"
+    elif change < _SURE * fit.error or not _matches_better(fit, miniature, small):
+        verdict = "too unsure to use"
+    notes.append(
+        f"axis tilt {math.degrees(fit.rig.tilt):.3f}° ± {math.degrees(fit.error):.3f}°, from "
+        f"opposite views: {verdict or 'turning the frames'} (--axis-tilt overrides)"
+    )
+    return None if verdict else miniature.adopt(fit.rig, rig)
 
 
 def _matches_better(fit: mirror.AxisFit, miniature: Miniature, before: Rig) -> bool:
