@@ -21,6 +21,12 @@ def run(tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def trusting(monkeypatch):
+    """Skip the trial of the geometry, which takes longer than a small solve."""
+    monkeypatch.setattr("torchrecon.cli._reconstruct.diagnose_plan", lambda plan: None)
+
+
+@pytest.fixture
 def reconstruct(run):
     """Return the volume and the JSON summary."""
 

@@ -7,7 +7,7 @@ import pytest
 import tifffile
 
 from tests.io.posed import CONE_FLAGS, FULL, HALF, PLANE, counts, project, truth, write
-from torchrecon import plot
+from torchrecon import io, plot
 
 LIMITED = np.arange(-66, 67, 3.0)
 
@@ -99,7 +99,9 @@ def test_warnings_reach_the_report_and_the_volume(run, monkeypatch, tmp_path):
     ids=["tilt", "source row", "laminography"],
 )
 @pytest.mark.parametrize("method", ["fbp", "cgls --stop none --max-iterations 12"])
-def test_a_slice_comes_out_in_its_place(reconstruct, pose, flags, z, most, method):
+def test_a_slice_comes_out_in_its_place(reconstruct, request, pose, flags, z, most, method):
+    if method != "fbp":
+        request.getfixturevalue("trusting")
     rows = 52 if "level" not in pose else 44
     write("scan.h5", counts(project(FULL, rows, **pose)), FULL)
     x, summary = reconstruct(f"scan.h5 {flags} --method {method}")
@@ -123,8 +125,6 @@ def test_the_corners_stay_dark_beside_an_axis_off_the_middle(reconstruct):
 
 
 def test_oblong_pixels_set_the_spacing_of_the_slices(run, monkeypatch):
-    from torchrecon import io
-
     opened = io.open_scan
 
     def oblong(path, pixel_size):

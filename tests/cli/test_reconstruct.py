@@ -17,7 +17,7 @@ SLABS = "--memory 0.0016"
 
 
 @pytest.fixture(autouse=True)
-def scan(tmp_path):
+def scan(tmp_path, trusting):
     write_exchange(tmp_path / "scan.h5", np.random.default_rng(0).poisson(COUNTS))
 
 

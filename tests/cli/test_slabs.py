@@ -8,17 +8,16 @@ import pytest
 
 from tests.io.posed import CONE_FLAGS, FULL, HALF, counts, project, write
 from torchrecon import io
-from torchrecon.cli import _budget, _reconstruct, _settings, _slabs
+from torchrecon.cli import _budget, _settings, _slabs
 
 
 @pytest.fixture
-def solved(monkeypatch):
+def solved(monkeypatch, trusting):
     """The shape of each volume that was solved for."""
     shapes, solve = [], _slabs.solve
     monkeypatch.setattr(
         _slabs, "solve", lambda p, settings: shapes.append(p.volume.shape) or solve(p, settings)
     )
-    monkeypatch.setattr(_reconstruct, "diagnose_plan", lambda plan: None)
     return shapes
 
 
@@ -60,7 +59,7 @@ def test_slabs_do_not_grow_with_the_rows(tmp_path):
         assert sorted(index for slab in slabs for index in slab.wanted) == list(range(rows))
 
 
-def test_a_log_gets_no_progress_bar(run, tmp_path):
+def test_a_log_gets_no_progress_bar(run, trusting):
     write("scan.h5", counts(project(HALF, 6)), HALF)
     log = run("reconstruct scan.h5 -o x.npy --memory 0.0016").stderr
     assert "slabs" in log

@@ -68,13 +68,14 @@ def _slab(plan: Plan, settings: Settings, wanted: Sequence[int]) -> Slab:
 
 def _most(plan: Plan, settings: Settings, slices: range) -> int:
     """Return how many of these slices, from the first on, to solve at once."""
-    counts = range(1, len(slices) + 1)
-    for with_basis in (not plan._prepared.couples_slices, False):
-        most = bisect.bisect(
-            counts, False, key=lambda n: not _fits(plan, settings, slices[:n], with_basis)
-        )
-        if most:
-            return 1 if not with_basis and not plan._prepared.couples_slices else most
+    # Room for a basis would leave a cone's slabs thin, and their overlap costs more than restarts.
+    with_basis = not plan._prepared.couples_slices
+
+    def is_too_many(count: int) -> bool:
+        return not _fits(plan, settings, slices[:count], with_basis and count > 1)
+
+    if most := bisect.bisect(range(1, len(slices) + 1), False, key=is_too_many):
+        return most
     needed = _needed(plan, settings, slices[:1], with_basis=False)
     what = "one slice of this scan" if plan.slices > 1 else "this scan"
     if plan.slices > 1 and plan._prepared.couples_slices:

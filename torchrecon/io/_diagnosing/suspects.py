@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.io._diagnosing.trial import Trial
+from torchrecon.io._preparing.arrays import Array
 from torchrecon.io._preparing.center import locate_axis
 from torchrecon.io._preparing.miniature import Miniature
 from torchrecon.io._preparing.rig import Rig
@@ -69,9 +70,10 @@ def best_suspect(miniature: Miniature, rig: Rig, trial: Trial, middle: float) ->
 
     if is_off and not is_settled(_BETTER / 2):
         for each in _turns(trial, rig, middle):
-            found += [each] * each.explains(trial)
-            if found and found[-1] is each and is_settled(_BETTER):
-                break
+            if each.explains(trial):
+                found.append(each)
+                if each.trial.strict_misfit < _BETTER * trial.strict_misfit:
+                    break
     if is_off and not is_settled(_BETTER) and (moved := _motion(trial, rig)).explains(trial):
         found.append(moved)
     return min(found, key=lambda each: each.trial.strict_misfit, default=None)
@@ -252,7 +254,7 @@ def _motion(trial: Trial, rig: Rig) -> Suspect:
     return Suspect(best, f"the sample moved, by about {pixels:.2g} pixels: align the views first")
 
 
-def _shifted(b: np.ndarray, shifts: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+def _shifted(b: Array, shifts: Array, axes: tuple[int, ...]) -> Array:
     from scipy.ndimage import shift
 
     steps = np.zeros((b.shape[1], 2))

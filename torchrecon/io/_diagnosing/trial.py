@@ -133,8 +133,8 @@ class Trial:
         rig = self.rig
         field = 2 * max(rig.center, rig.columns - 1 - rig.center) + 5
         grid = math.ceil(field * (_WIDER_GRID if self.wide else 1))
-        if rig.source:  # which must stay outside the grid's corners
-            grid = min(grid, int(1.4 * rig.source * math.cos(rig.laminography) / rig.voxel[1]))
+        if rig.source:  # which must stay outside the grid's corners, even if it is moved a little
+            grid = min(grid, int(1.2 * rig.source * math.cos(rig.laminography) / rig.voxel[1]))
         A = tr.Projector(rig.volume(grid, rig.slices_reached(grid)), replace(rig, tilt=0).scan())
         row, column = rig.pixel(
             np.arange(rig.rows)[:, None] - rig.level, np.arange(rig.columns) - rig.center

@@ -162,7 +162,8 @@ def _axis_and_direction(
             found.append(_with_axis(file, each, given, b))
         except Undecided as error:
             refusal = refusal or error
-    if not found:
+    # That only the other direction has an axis counts only if opposite views gave it.
+    if not found or (found[0][0].angles is not rig.angles and found[0][1] != finder.OPPOSITE_VIEWS):
         raise (NoAxis if len(b) else Undecided)(str(refusal))
     (rig, method), is_sure = found[0], len(found) < len(rigs)
     if len(found) == 2 and len(b):
@@ -222,7 +223,7 @@ def _clearly_less(first: Array, second: Array) -> bool:
 def _refined(rig: Rig, miniature: Miniature) -> Rig | None:
     """Move the axis, without turning it, to where opposite views match."""
     fit = mirror.fit_axis(miniature.b, miniature.rig(rig), free_tilt=False)
-    return fit and miniature.adopt(fit.rig, rig)
+    return None if fit is None else miniature.adopt(fit.rig, rig)
 
 
 def _fit_tilt(rig: Rig, miniature: Miniature, binning: int, notes: list[str]) -> Rig | None:
