@@ -262,6 +262,8 @@ def test_bad_input_is_refused_with_the_cause():
         tr.fbp(A, b)
 
 
+# These scans are too small to cover their grids.
+TINY = pytest.mark.filterwarnings("ignore:the (scan misses|views miss)")
 NEAR = {"source_origin": 9, "origin_detector": 4}
 SMALL = {
     "parallel": (tr.Volume((4, 5)), tr.ParallelBeam(5, 6, axis_offset=0.7)),
@@ -284,6 +286,7 @@ def device(request):
     return request.param
 
 
+@TINY
 def test_derivatives_of_every_order(small, device):
     b = random(*small.range_shape).to(device).requires_grad_()
     options = {"fast_mode": True, "nondet_tol": 1e-12}
@@ -296,6 +299,7 @@ def test_derivatives_of_every_order(small, device):
 @pytest.mark.parametrize(
     ("dtype", "bound"), [(torch.float64, 1e-12), (torch.float32, 1e-5), (torch.bfloat16, 1e-2)]
 )
+@TINY
 def test_samples_are_independent_in_any_dtype(small, device, dtype, bound):
     b = random(3, 6, *small.range_shape).to(dtype)
     each = torch.stack([tr.fbp(small, sample.double()) for sample in b.flatten(0, 1)])
@@ -306,6 +310,7 @@ def test_samples_are_independent_in_any_dtype(small, device, dtype, bound):
 
 
 @pytest.mark.parametrize("step", [7, 2**24])
+@TINY
 def test_the_tensor_code_for_cuda_equals_the_cpu_kernels(small, step, monkeypatch):
     monkeypatch.setattr("torchrecon._operators.backends.voxel_driven._STEP", step)
     inverse = _inverse(small, "ramp")
@@ -324,11 +329,13 @@ def test_the_tensor_code_for_cuda_equals_the_cpu_kernels(small, step, monkeypatc
     ],
     ids=["interior", "laminography"],
 )
+@TINY
 def test_the_gradient_is_the_transpose_in_special_scans(volume, scan):
     A, b = tr.Projector(volume, scan), random(*scan.sinogram_shape).requires_grad_()
     assert torch.autograd.gradcheck(lambda b: tr.fbp(A, b), b, fast_mode=True)
 
 
+@TINY
 def test_it_compiles_as_one_graph_before_any_eager_call(device):
     def loss(A, b):
         return tr.fbp(A, b, "hann").square().sum()

@@ -4,17 +4,21 @@ Every tuple and vector is in array order: (y, x) in 2D and (z, y, x) in 3D. x gr
 column, z with the slice, and y points up, against the row.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from torchrecon._arc import Arc, arc_of
 from torchrecon._checks import finite_array, positive_number, real_number, shape_tuple, whole_number
+from torchrecon._degrees import look_like_degrees
 from torchrecon._public import public
+from torchrecon._warn import warn
 
 Array = NDArray[np.float64]
 
@@ -94,6 +98,8 @@ class VectorBeam:
         row_step: From one detector pixel to the next in its column; 3D only.
         source: The position of the source, for a fan or cone beam.
         direction: The direction of the rays, for a parallel beam.
+        curved: Whether the detector is bent about the line through the source along `row_step`.
+            `column_step` is then the tangent at its middle, as long as a pixel's arc.
     """
 
     detector_shape: tuple[int, ...]
@@ -102,6 +108,7 @@ class VectorBeam:
     row_step: Array | None = None
     source: Array | None = None
     direction: Array | None = None
+    curved: bool = False
 
     def __init__(
         self,
@@ -112,6 +119,7 @@ class VectorBeam:
         row_step: ArrayLike | None = None,
         source: ArrayLike | None = None,
         direction: ArrayLike | None = None,
+        curved: bool = False,
     ) -> None:
         shape = _detector_shape(detector_shape)
         axes = len(shape) + 1
@@ -134,8 +142,16 @@ class VectorBeam:
                     f"for a {axes}D scan of {views} views, got {array.shape}"
                 )
             arrays[name] = np.broadcast_to(array, (views, axes)).copy()
-        _freeze(self, detector_shape=shape, **arrays)
+        _freeze(self, detector_shape=shape, curved=bool(curved), **arrays)
         self._refuse_degenerate_views()
+        self._arc()
+
+    def _arc(self) -> Arc | None:
+        if not self.curved:
+            return None
+        if self.source is None:
+            raise ValueError("a curved detector is bent about the source: give one")
+        return arc_of(self._central_ray, self.column_step, self.row_step, self.detector_shape[-1])
 
     def _refuse_degenerate_views(self) -> None:
         frame = {"column_step": self.column_step}
@@ -169,15 +185,17 @@ class VectorBeam:
         return self
 
     def _select_views(self, views: slice | NDArray[np.intp]) -> "VectorBeam":
-        arrays = {name: array[views] for name, array in self._arrays().items()}
-        return VectorBeam(self.detector_shape, **arrays)
+        part = copy.copy(self)
+        _freeze(part, **{name: array[views].copy() for name, array in self._arrays().items()})
+        return part
 
-    def _arrays(self) -> dict[str, Array]:
+    def _arrays(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
 
     def _value(self) -> tuple[object, ...]:
         # Adding zero turns -0.0 into 0.0, so that equal arrays have equal bytes.
-        return self.detector_shape, *((k, (v + 0.0).tobytes()) for k, v in self._arrays().items())
+        arrays = ((name, (array + 0.0).tobytes()) for name, array in self._arrays().items())
+        return self.detector_shape, self.curved, *arrays
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, VectorBeam) and self._value() == other._value()
@@ -189,7 +207,7 @@ class VectorBeam:
         _freeze(self, **state)
 
     def __repr__(self) -> str:
-        kind = "parallel" if self.source is None else "divergent"
+        kind = "parallel" if self.source is None else "curved" if self.curved else "divergent"
         views = len(self.detector_center)
         return f"VectorBeam({views} {kind} views, detector_shape={self.detector_shape})"
 
@@ -219,6 +237,11 @@ class _CircularScan:
                 f"angles must be a whole number of views or a non-empty list of radians, "
                 f"got {angles!r}"
             )
+        if look_like_degrees(radians):
+            warn(
+                f"angles are radians, but run from {radians.min():.4g} to {radians.max():.4g} "
+                f"and look like degrees: pass np.radians(angles), or angles % (2 * np.pi) if not"
+            )
         shape = _detector_shape(shape)
         _freeze(
             self,
@@ -236,25 +259,26 @@ class _CircularScan:
     def to_vectors(self) -> VectorBeam:
         """Return the same rays as a `VectorBeam`."""
         # Rounding is removed so that the views at multiples of π/2 run exactly along the grid.
-        cos, sin = (
-            np.where(abs(v) < 1e-14, 0, v) for v in (np.cos(self.angles), np.sin(self.angles))
-        )
+        angles = np.array(self.angles)
+        cos, sin = (np.where(abs(v) < 1e-14, 0, v) for v in (np.cos(angles), np.sin(angles)))
         axes = len(self.detector_shape) + 1
         across = np.stack([np.zeros_like(cos), sin, cos], axis=1)[:, -axes:]
         along = np.stack([np.zeros_like(cos), cos, -sin], axis=1)[:, -axes:]
-        column_step = self.detector_spacing[-1] * across
-        detector_center, beam = self._beam(along)
-        return VectorBeam(
-            self.detector_shape,
-            detector_center=detector_center - self.axis_offset * column_step,
-            column_step=column_step,
-            row_step=(self.detector_spacing[0], 0, 0) if axes == 3 else None,
-            **beam,
-        )
+        row_step = (self.detector_spacing[0], 0, 0) if axes == 3 else None
+        return VectorBeam(self.detector_shape, row_step=row_step, **self._beam(along, across))
 
-    def _beam(self, along: Array) -> tuple[Array, dict[str, Array]]:
-        """Return where the ray through the origin meets the detector, and what emits it."""
+    def _beam(self, along: Array, across: Array) -> dict[str, Any]:
+        """Return what emits the rays, and the detector's place, as keywords of `VectorBeam`."""
         raise NotImplementedError
+
+    def _flat_detector(self, behind_axis: Array, across: Array) -> dict[str, Array]:
+        step = self.detector_spacing[-1] * across
+        return {"detector_center": behind_axis - self.axis_offset * step, "column_step": step}
+
+    def _select_views(self, views: slice | NDArray[np.intp]) -> Self:
+        part = copy.copy(self)
+        _freeze(part, angles=tuple(np.array(self.angles)[views].tolist()))
+        return part
 
 
 @public
@@ -279,14 +303,15 @@ class ParallelBeam(_CircularScan):
     ) -> None:
         self._set_detector(angles, math.pi, detector_shape, detector_spacing, axis_offset)
 
-    def _beam(self, along: Array) -> tuple[Array, dict[str, Array]]:
-        return np.zeros_like(along), {"direction": along}
+    def _beam(self, along: Array, across: Array) -> dict[str, Any]:
+        return {"direction": along} | self._flat_detector(0 * along, across)
 
 
 @dataclass(frozen=True, init=False)
 class _DivergentScan(_CircularScan):
     source_origin: float
     origin_detector: float
+    curved: bool = False
 
     def __init__(
         self,
@@ -297,6 +322,7 @@ class _DivergentScan(_CircularScan):
         origin_detector: float,
         detector_spacing: ArrayLike = 1.0,
         axis_offset: float = 0.0,
+        curved: bool = False,
     ) -> None:
         self._set_detector(angles, 2 * math.pi, detector_shape, detector_spacing, axis_offset)
         if len(self.detector_shape) != (1 if isinstance(self, FanBeam) else 2):
@@ -308,20 +334,28 @@ class _DivergentScan(_CircularScan):
             self,
             source_origin=positive_number("source_origin", source_origin),
             origin_detector=real_number("origin_detector", origin_detector),
+            curved=bool(curved),
         )
         if self.origin_detector < 0:
             raise ValueError(
                 f"origin_detector is a distance and cannot be negative, got {origin_detector}"
             )
 
-    def _beam(self, along: Array) -> tuple[Array, dict[str, Array]]:
-        return self.origin_detector * along, {"source": -self.source_origin * along}
+    def _beam(self, along: Array, across: Array) -> dict[str, Any]:
+        source, radius = -self.source_origin * along, self.source_origin + self.origin_detector
+        if not self.curved:
+            return {"source": source} | self._flat_detector(self.origin_detector * along, across)
+        spacing = self.detector_spacing[-1]
+        cos, sin = (f(self.axis_offset * spacing / radius) for f in (math.cos, math.sin))
+        center, step = source + radius * (cos * along - sin * across), cos * across + sin * along
+        detector = {"detector_center": center, "column_step": spacing * step}
+        return {"source": source, "curved": True} | detector
 
 
 @public
 @dataclass(frozen=True, init=False)
 class FanBeam(_DivergentScan):
-    """A point source and a flat line detector turning about the origin, in 2D.
+    """A point source and a line detector turning about the origin, in 2D.
 
     Args:
         angles: Radians in any order, or a number of views spread over [0, 2π).
@@ -330,13 +364,14 @@ class FanBeam(_DivergentScan):
         origin_detector: The distance from the rotation axis to the detector.
         detector_spacing: The pixel pitch on the detector.
         axis_offset: The rotation axis falls on column (columns − 1)/2 + `axis_offset`.
+        curved: Whether the columns lie on an arc about the source, along which the pitch runs.
     """
 
 
 @public
 @dataclass(frozen=True, init=False)
 class ConeBeam(_DivergentScan):
-    """A point source and a flat panel turning about the z axis, in 3D.
+    """A point source and a panel turning about the z axis, in 3D.
 
     The arguments are those of `FanBeam`, with `detector_shape` as (rows, columns).
     """

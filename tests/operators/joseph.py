@@ -9,6 +9,15 @@ def rays_of(scan):
     beam = scan.to_vectors()
     offsets = [np.arange(n) - (n - 1) / 2 for n in beam.detector_shape]
     pixels = beam.detector_center[:, None] + offsets[-1][:, None] * beam.column_step[:, None]
+    if beam.curved:
+        radial = beam.detector_center - beam.source
+        if beam.row_step is not None:
+            up = beam.row_step / np.linalg.norm(beam.row_step, axis=1)[:, None]
+            radial = radial - (radial * up).sum(1)[:, None] * up
+        step = np.linalg.norm(beam.column_step[0]) / np.linalg.norm(radial[0])
+        angles = step * offsets[-1][:, None]
+        pixels = (beam.detector_center - radial)[:, None] + np.cos(angles) * radial[:, None]
+        pixels = pixels + np.sin(angles) * beam.column_step[:, None] / step
     if beam.row_step is not None:
         pixels = pixels + offsets[0][:, None, None, None] * beam.row_step[:, None]
     if beam.source is None:

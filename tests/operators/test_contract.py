@@ -79,6 +79,7 @@ OPERATORS = {
     **{f"astra {name}": projector(name, "astra") for name in ("parallel", "fan", "stack")},
     "fourier": projector("parallel", "fourier"),
     "cpu fan": projector("fan", "cpu"),
+    "curved": lambda: tr.Projector(BLOCK, tr.ConeBeam(ANGLES, (4, 6), curved=True, **NEAR), "cpu"),
     "transpose": lambda: projector("parallel", "auto")().T,
     "dense": lambda: tr.MatrixOperator(matrix(), (3, 4), (2, 3)),
     "sparse": lambda: tr.MatrixOperator(scipy.sparse.csr_array(matrix().numpy()), (3, 4), (2, 3)),

@@ -35,6 +35,7 @@ class RampFilter:
         voxel: The width of a voxel in columns.
         window: A name in `WINDOWS`.
         beyond: Over how many columns past each end the row fades from its last value to zero.
+        arc: The angle between the columns of a curved detector.
     """
 
     def __init__(
@@ -44,6 +45,7 @@ class RampFilter:
         voxel: float,
         window: str,
         beyond: tuple[int, int] = (0, 0),
+        arc: float = 0.0,
     ) -> None:
         voxel = max(voxel, 1.0)
         self.step = max(1, int(voxel / 2))
@@ -69,6 +71,8 @@ class RampFilter:
         # Sampling the ramp in space, not in frequency, keeps the image's mean right.
         lags = abs(np.fft.fftfreq(self._length, 1 / self._length).round())
         kernel = np.where(lags % 2, -1 / (math.pi * np.maximum(lags, 1)) ** 2, (lags == 0) / 4)
+        # A ray passes at a distance of sin γ, not γ. No lag in use comes near half a turn.
+        kernel /= np.sinc(np.minimum(lags * arc / math.pi, 0.95)) ** 2
         f = np.fft.rfftfreq(self._length)
         # Detail finer than a voxel would alias into noise. This blurs as much as interpolating
         # on a detector with pixels as wide as the voxels would.

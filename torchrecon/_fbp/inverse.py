@@ -3,6 +3,7 @@
 import numpy as np
 from torch import Tensor
 
+from torchrecon._fbp.coverage import check_elevation
 from torchrecon._fbp.filters import RampFilter, RowMeans, constant
 from torchrecon._fbp.laminography import Laminography, is_laminography
 from torchrecon._fbp.orbit import Orbit
@@ -27,12 +28,16 @@ class Inverse(LinearOperator):
         if self._leaning:
             return
         orbit = Orbit(volume, scan)
-        self._weights, self._slope = ray_weights(orbit) * orbit.scale, orbit.slope
+        self._weights, self._slope = ray_weights(volume, orbit) * orbit.scale, orbit.slope
+        if scan.source is not None and len(volume.shape) == 3:
+            check_elevation(volume, scan.source[0, 0], orbit.radius)
         voxel = min(volume.voxel_size[-2:]) / orbit.pitch
         self._ramp = RampFilter(
-            columns, _shadow(volume, orbit, columns), voxel, window, orbit.unseen(volume)
+            columns, _shadow(volume, orbit, columns), voxel, window, orbit.unseen(volume), orbit.arc
         )
         column = (orbit.column - self._ramp.first * orbit.depth) / self._ramp.step
+        middle = ((columns - 1) / 2 - self._ramp.first) / self._ramp.step
+        arc = (middle, 1 / (orbit.arc * self._ramp.step)) if orbit.arc else None
 
         row = None
         if len(volume.shape) == 3 and orbit.divergent:
@@ -50,7 +55,7 @@ class Inverse(LinearOperator):
         self._is_cone = row is not None
         self._filtered_shape = (self._means.count, len(column), self._ramp.count)
         self._spread = VoxelDriven(
-            volume.shape, self._filtered_shape, column, orbit.depth, row, fourier
+            volume.shape, self._filtered_shape, column, orbit.depth, row, fourier, arc
         )
 
     def project(self, x: Tensor) -> Tensor:
@@ -99,5 +104,8 @@ def _shadow(volume: Volume, orbit: Orbit, columns: int) -> tuple[float, float]:
     depths, limits = orbit.depth @ corners, (-2.0 * columns, 3.0 * columns)
     if (depths <= 0).any():
         return limits
-    landings = np.clip(orbit.column @ corners / depths, *limits)
+    landings, middle = orbit.column @ corners / depths, (columns - 1) / 2
+    if orbit.arc:
+        landings = middle + np.arctan((landings - middle) * orbit.arc) / orbit.arc
+    landings = np.clip(landings, *limits)
     return landings.min(), landings.max()

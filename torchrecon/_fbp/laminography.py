@@ -18,11 +18,12 @@ from torchrecon._geometry import VectorBeam, Volume
 from torchrecon._operators import Projector
 
 _NEGLIGIBLE = 0.02  # of a pixel, across the detector
+_RIGID = 0.01
 
 
 def is_laminography(scan: VectorBeam) -> bool:
     """Whether the detector leans back alike in all views, with level rows and facing the beam."""
-    if scan.row_step is None:
+    if scan.row_step is None or scan.curved:
         return False
     up, across = (v / np.linalg.norm(v, axis=1)[:, None] for v in (scan.row_step, scan.column_step))
     slack = _NEGLIGIBLE / max(scan.detector_shape)
@@ -34,6 +35,19 @@ def is_laminography(scan: VectorBeam) -> bool:
         assert scan.source is not None
         faults.append((scan.source[:, 0] - scan.source[0, 0]) / np.linalg.norm(scan.source[0]))
     return bool(abs(np.array(faults)).max() < slack < math.hypot(*up[0, 1:]))
+
+
+def _is_rigid(scan: VectorBeam) -> bool:
+    """Whether the weights of the first view serve for all."""
+    assert scan.row_step is not None
+    steps = np.stack([scan.row_step, scan.column_step], axis=1)
+    pitches = np.linalg.norm(steps, axis=2)
+    changes = [np.ptp(pitches, axis=0) / pitches[0]]
+    if scan.source is not None:
+        distances = np.linalg.norm(ray := scan._central_ray, axis=1)
+        place = np.column_stack([np.einsum("vsa,va->vs", steps, ray) / pitches, distances])
+        changes.append(np.ptp(place, axis=0) / distances[0])
+    return bool(np.concatenate(changes).max() < _RIGID)
 
 
 class Laminography:
@@ -50,12 +64,17 @@ class Laminography:
                 "fbp needs a full turn when the axis is tilted towards the beam, as in "
                 "laminography: use an iterative solver such as SIRT or CGLS"
             )
+        if not _is_rigid(scan):
+            raise ValueError(
+                "fbp needs the same pixels, and the same place of the source before the detector, "
+                "in every view of a laminography: use an iterative solver such as SIRT or CGLS"
+            )
         # A finer detector needs no smoothing of its own: the transpose averages its rays.
         self._ramp = RampFilter(columns, (0, columns - 1), 1, window, orbit.unseen(plane))
         up, across = scan.row_step[0], scan.column_step[0]
         # The rays' density in a voxel is the square of the magnification over a pixel's area.
         scale = np.linalg.norm(up) / math.prod(volume.voxel_size)
-        self._by_view = ray_weights(orbit) * scale
+        self._by_view = ray_weights(plane, orbit) * scale
         if scan.source is None:
             self._before = np.full((1, 1, 1), abs(up[0]) / np.linalg.norm(up))
             self._after = np.ones((1, 1, 1))

@@ -28,6 +28,9 @@ class Orbit:
     """What filtered back projection needs to know of each view.
 
     Attributes:
+        axis: Where the axis crosses the plane.
+        arc: The angle between the columns of a curved detector, and 0 for a flat one. `column`
+            and `depth` are those of the flat detector that touches its middle.
         angles: The angle of each view about the axis.
         offsets: For each view and column, the ray's signed distance from the axis, or in a fan its
             angle to the ray through the axis. The same line from behind has the opposite offset.
@@ -46,6 +49,12 @@ class Orbit:
         self._center, self._step = _plane(scan.detector_center), _plane(scan.column_step)
         columns = np.arange(scan.detector_shape[-1]) - self._middle
         self._pixels = self._center[:, None] + self._step[:, None] * columns
+        self.arc = 0.0
+        if (arc := scan._arc()) is not None:
+            turns = np.exp(1j * arc.angles(len(columns)))
+            self.arc, radial, tangent = arc.step, _plane(arc.radial), self._step / arc.step
+            self._pixels = (self._center - radial)[:, None] + np.outer(radial, turns.real)
+            self._pixels += np.outer(tangent, turns.imag)
         (rows, width), (dy, dx) = volume.shape[-2:], volume.voxel_size[-2:]
         corner = _plane(volume.center) - (width - 1) / 2 * dx + 1j * (rows - 1) / 2 * dy
         self._grid = np.array([corner, -1j * dy, dx])
@@ -83,13 +92,15 @@ class Orbit:
         # The detector's middle keeps its distance from the axis, which tells where the axis is.
         terms = np.stack([across.real, across.imag, np.ones(len(across))], axis=1)
         x, y, _ = np.linalg.lstsq(terms, _along(self._center, across), rcond=1e-6)[0]
-        self.offsets = _along(self._pixels - (x + 1j * y), across[:, None])
+        self.axis = complex(x, y)
+        self.offsets = _along(self._pixels - self.axis, across[:, None])
         self.scale = 1 / abs(pitch)
         self.depth = np.tile([1.0, 0, 0], (len(across), 1))
         self.column = self._form(self._center, across) / pitch + self._middle * self.depth
 
     def _read_fan(self, source: Points) -> None:
-        arm = source - _axis(source)
+        self.axis = _axis(source)
+        arm = source - self.axis
         radius, spacing = abs(arm), abs(self._step)
         self.radius, across = float(radius.mean()), self._step / spacing
         distance = _along(self._center - source, 1j * across)
@@ -116,6 +127,8 @@ class Orbit:
             raise _refusal(f"the detector or the beam is tilted against z in view {view}")
         if np.ptp(level) > _NEGLIGIBLE * pixel:
             raise _refusal(f"the beam moves by {np.ptp(level):.4g} along z, as in a helical scan")
+        if scan.source is None and np.ptp(self._rise) * rows / 2 > _NEGLIGIBLE * pixel:
+            raise _refusal("the detector's rows change their height or order between views")
         lowest = volume.center[0] - (volume.shape[0] - 1) / 2 * height
         heights = [level - scan.detector_center[:, 0], lowest - level, np.full_like(level, height)]
         self.row = np.stack(heights, axis=1) / self._rise[:, None] + [(rows - 1) / 2, 0, 0]

@@ -6,18 +6,21 @@ turn any jump into a streak.
 """
 
 import math
-import warnings
 
 import numpy as np
 
+from torchrecon._fbp.coverage import check_coverage
 from torchrecon._fbp.orbit import Orbit
-from torchrecon._geometry import Array
+from torchrecon._geometry import Array, Volume
+from torchrecon._warn import warn
 
 _TURN = 2 * math.pi
 # Views closer than this repeat each other. Angles that have been through float32 are this far off.
 _SAME_ANGLE = 1e-5
 # A gap is a missing wedge, not uneven sampling, if it is this wide and this many times the others.
 _LEAST_WEDGE, _WEDGE_RATIO = math.radians(5), 3
+# A gap this wide is one too, however few the views.
+_WIDEST_GAP = math.radians(100)
 # The least angle over which a short scan fades in and out.
 _LEAST_FADE = math.radians(30)
 
@@ -34,7 +37,7 @@ class _Cells:
         group[order] = (np.cumsum(ends_group) - ends_group) % len(places)
 
         gaps = np.diff(places, append=places[0] + period)
-        missing = _wedges(gaps)
+        missing, self.widest_gap = _wedges(gaps), gaps.max()
         # A view beside a wedge reaches as far into it as it does to its other side.
         usual = np.where(missing, np.median(gaps[~missing]), gaps)
         after = np.where(missing, np.roll(usual, 1), gaps) / 2
@@ -95,15 +98,22 @@ def covers_a_turn(orbit: Orbit) -> bool:
     return not _Cells(orbit.angles, _TURN).wedges
 
 
-def ray_weights(orbit: Orbit) -> Array:
-    """Return a weight in radians for each view and column."""
+def ray_weights(volume: Volume, orbit: Orbit) -> Array:
+    """Return a weight in radians for each view and column, and warn of lines that have none."""
     turn, lines = _Cells(orbit.angles, _TURN), _Cells(orbit.angles, math.pi)
-    if lines.wedges:
-        warnings.warn(
-            f"the views miss {math.degrees(sum(length for _, length in lines.wedges)):.3g}° of a "
-            f"half turn, so fbp's image is smeared and too faint: an iterative solver does better",
-            stacklevel=2,
+    weights = _weights(orbit, turn, lines)
+    missed = sum(length for _, length in lines.wedges)
+    if missed or lines.widest_gap > _WIDEST_GAP:
+        warn(
+            f"the views miss {math.degrees(missed or lines.widest_gap):.3g}° of a half turn, so "
+            f"fbp's image is smeared and too faint: an iterative solver does better"
         )
+    else:
+        check_coverage(volume, orbit, weights)
+    return weights
+
+
+def _weights(orbit: Orbit, turn: _Cells, lines: _Cells) -> Array:
     own, opposite = _detector_windows(orbit.offsets)
     if orbit.divergent:  # Parker's weights and those for an offset detector, in one
         fade = max(_LEAST_FADE, 2 * abs(orbit.offsets).max())

@@ -153,7 +153,7 @@ class LinearOperator(nn.Module):
         return traits(self).views(view_numbers(self.range_shape, index))
 
     def norm(self, device: torch.device | str | None = None) -> float:
-        """Return ‖A‖, the largest singular value. That of a CT scan takes about 12 projections.
+        """Return ‖A‖, the largest singular value. That of a CT scan takes about ten projections.
 
         It is computed on `device`: by default that of the operator's tensors, or else the CPU.
         """

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrecon._checks import one_of
-from torchrecon._geometry import Scan, Volume
+from torchrecon._geometry import ParallelBeam, Scan, Volume
 from torchrecon._operators.backends.astra import library
 from torchrecon._operators.backends.astra.borrowed import BorrowedSettings
 from torchrecon._operators.backends.astra.cpu import AstraCpu
@@ -37,9 +37,7 @@ class _ProjectorTraits(Traits):
         return Rows.of_rays(GridRays(self.A.volume, self.A.scan.to_vectors()))
 
     def views(self, views: Views) -> "Projector":
-        part = Projector(
-            self.A.volume, self.A.scan.to_vectors()._select_views(views), self.A.backend
-        )
+        part = Projector(self.A.volume, self.A.scan._select_views(views), self.A.backend)
         part._borrowed, part._whole_scan = self.A._borrowed, self.A._whole_scan or self.A.scan
         return part
 
@@ -95,6 +93,8 @@ class Projector(LinearOperator):
         if backend == "fourier":
             check_level(volume, scan.to_vectors())
         if backend in ("astra", "tomosipo"):
+            if _is_curved(scan):
+                raise ValueError(f'backend="{backend}" needs a flat detector: use backend="auto"')
             library.require(backend)
         self._has_astra_cpu = backend == "astra" and bool(as_plane(volume, scan.to_vectors()))
         self._borrowed: BorrowedSettings | None = None
@@ -124,7 +124,7 @@ class Projector(LinearOperator):
 
     def _wants_gpu(self, device: torch.device) -> bool:
         if device.type == "cuda":
-            return self.backend not in ("cpu", "fourier")
+            return self.backend not in ("cpu", "fourier") and not _is_curved(self.scan)
         return self.backend in ("astra", "tomosipo") and not self._has_astra_cpu
 
     def _backend_for(self, device: torch.device) -> Backend:
@@ -142,6 +142,8 @@ class Projector(LinearOperator):
             plane = None if wants_gpu else as_plane(volume, scan)
             return AstraCpu(*plane) if plane else AstraCuda(volume, scan)
         cause = library.obstacle(device) if wants_gpu else "there are no kernels for that device"
+        if scan.curved:
+            cause = "the detector is curved"
         if cause is None:
             return AstraCuda(volume, scan, self._borrowed)
         if self.backend == "auto" and device.type != "cpu":
@@ -158,6 +160,10 @@ class Projector(LinearOperator):
         return f"{self.volume}, {self.scan}, backend={self.backend!r}"
 
 
+def _is_curved(scan: Scan) -> bool:
+    return not isinstance(scan, ParallelBeam) and scan.curved
+
+
 def _check_geometry(volume: Volume, scan: Scan) -> None:
     if not isinstance(volume, Volume) or not isinstance(scan, Scan):
         raise TypeError(
@@ -170,7 +176,7 @@ def _check_geometry(volume: Volume, scan: Scan) -> None:
             f"detector_shape={scan.detector_shape}: (rows, columns) needs a number of detector "
             f"columns, and (slices, rows, columns) needs a detector of (rows, columns)"
         )
-    source = scan.to_vectors().source
+    source = None if isinstance(scan, ParallelBeam) else scan.to_vectors().source
     if source is not None:
         half = np.array(volume.shape) * volume.voxel_size / 2
         inside = np.flatnonzero((abs(source - volume.center) < half).all(axis=1))

@@ -30,6 +30,8 @@ class VoxelDriven:
             forms. It lands on `column / depth` with magnification `1 / depth`.
         row: For each view (a, b, c): slice k lands on row a + (b + c·k) / depth. If this is None,
             it lands on row k.
+        arc: For a curved detector, the column at which it touches that flat one, and its columns
+            per radian. The depth is then the distance from the source, in the plane.
         fourier: Whether to compute a parallel beam on the CPU by the Fourier slice theorem.
     """
 
@@ -41,9 +43,11 @@ class VoxelDriven:
         depth: Array,
         row: Array | None,
         fourier: bool = False,
+        arc: tuple[float, float] | None = None,
     ) -> None:
         self._shape, self._data_shape, self._is_cone = shape, data_shape, row is not None
-        self._forms = np.stack([column, depth, 0 * depth if row is None else row], axis=1)
+        self._arc, bend = arc, np.broadcast_to([*(arc or (0, 0)), 0], depth.shape)
+        self._forms = np.stack([column, depth, 0 * depth if row is None else row, bend], axis=1)
         self._kernels: ParallelVoxels | DivergentVoxels | FourierSlices
         if depth[:, 1:].any():
             self._kernels = DivergentVoxels(self._forms, self._is_cone)
@@ -103,7 +107,12 @@ class VoxelDriven:
             landing = form[:, :2, 0] + form[:, :2, 1] * r[:, None] + form[:, :2, 2] * c
             column, depth = landing.flatten(2)[:, :, None].unbind(1)
             magnification = torch.where(depth > 0, 1 / depth, 0)
-            u = (2 * column * magnification + 1) / columns - 1
+            place = column * magnification
+            if self._arc is not None:
+                middle, per_radian = self._arc
+                angle = ((place - middle) / per_radian).atan()
+                place, magnification = middle + per_radian * angle, magnification * angle.cos()
+            u = (2 * place + 1) / columns - 1
             for low in range(0, slices, planes):
                 part = slice(low, low + planes)
                 v = form[:, 2, 0] + (form[:, 2, 1] + form[:, 2, 2] * k[part, None]) * magnification

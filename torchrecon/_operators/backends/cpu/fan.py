@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchrecon._operators.backends.cpu.compiling import kernel
-from torchrecon._operators.backends.cpu.grid import BEAM, COLUMN, CORNER, GridRays, planes_ahead
+from torchrecon._operators.backends.cpu.grid import BEAM, Geometry, GridRays, planes_ahead, ray
 from torchrecon._operators.backends.cpu.layout import Array
 from torchrecon._operators.backends.cpu.lines import Lines, gather_strips
 from torchrecon._operators.backends.cpu.rays import AnyRays
@@ -84,26 +84,43 @@ def _gather_fan(team: Team, arguments: Any) -> None:
     _fan_team(team, arguments)
 
 
+@kernel
+def _tabulate(
+    geometry: Geometry, views: Array, axis: int, courses: Array, spans: Array, slopes: Array,
+    lengths: Array,
+) -> float:  # fmt: skip
+    """Fill in the rays that run mainly along `axis`, and return how far apart neighbours get."""
+    side, size, widest = 3 - axis, geometry[2], 1.0
+    for at, view in enumerate(views):
+        source, first, stop, apart = geometry[0][view, BEAM], 0, 0, 0.0
+        for j in range(slopes.shape[1] - WIDTH):
+            _, (_, dy, dx) = ray(geometry, view, 0, j)
+            if (abs(dy) >= abs(dx)) != (axis == 1):
+                continue
+            heading, sideways = (dy, dx) if axis == 1 else (dx, dy)
+            slopes[at, j], courses[at, 2] = sideways / heading, heading
+            lengths[at, j] = math.sqrt(size[axis] ** 2 + (slopes[at, j] * size[side]) ** 2)
+            if stop:
+                apart = max(apart, abs(slopes[at, j] - slopes[at, j - 1]))
+            first, stop = first if stop else j, j + 1
+        # The other lanes of a strip repeat the last of these rays, and get no length.
+        for j in range(max(stop, 1), slopes.shape[1]):
+            slopes[at, j] = slopes[at, j - 1]
+        courses[at, 0], courses[at, 1] = source[axis], source[side]
+        spans[at, 0], spans[at, 1] = first, stop
+        depth = max(abs(source[axis] + 1), abs(geometry[3][axis] - source[axis]))
+        widest = max(widest, apart * depth)
+    return widest
+
+
 class _Sweep:
     """The rays that run mainly along `axis`. In each view they are neighbours."""
 
-    def __init__(self, rays: GridRays, axis: int, is_own: Array, directions: Array) -> None:
-        self._axis, self._views, side = axis, np.flatnonzero(is_own.any(axis=1)), 3 - axis
-        is_own, directions = is_own[self._views], directions[self._views]
-        first, stop = is_own.argmax(axis=1), is_own.shape[1] - is_own[:, ::-1].argmax(axis=1)
-        # The other lanes of a strip repeat the nearest of these rays, and get no length.
-        nearest = np.arange(is_own.shape[1] + WIDTH).clip(first[:, None], stop[:, None] - 1)
-        directions = np.take_along_axis(directions, nearest[..., None], axis=1)
-        slopes, sources = (
-            directions[..., side] / directions[..., axis],
-            rays.views[self._views, BEAM],
-        )
-        lengths = np.hypot(rays.voxel_size[axis], slopes * rays.voxel_size[side])
-        lengths = (lengths * np.pad(is_own, ((0, 0), (0, WIDTH)))).astype(np.float32)
-        depth = abs(np.array([-1, rays.shape[axis]]) - sources[:, axis, None]).max(axis=1)
-        lanes = lanes_for(max(1, (abs(np.diff(slopes)).max(axis=1) * depth).max()))
-        courses = np.column_stack([sources[:, [axis, side]], directions[:, 0, axis]])
-        self._settings = (courses, np.stack([first, stop], axis=1), slopes, lengths, lanes)
+    def __init__(self, rays: GridRays, axis: int, views: Array) -> None:
+        self._axis, self._views, shape = axis, views, (len(views), rays.data_shape[2] + WIDTH)
+        courses, spans = np.zeros((len(views), 3)), np.zeros((len(views), 2), np.intp)
+        tables = (courses, spans, np.zeros(shape), np.zeros(shape, np.float32))
+        self._settings = (*tables, lanes_for(_tabulate(rays.geometry, views, axis, *tables)))
 
     def project(self, images: Array, sinograms: Array, work: int) -> None:
         image, views = Lines.of_images(images, self._axis), Lines(sinograms, self._views)
@@ -123,11 +140,11 @@ class FanRays(AnyRays):
 
     @cached_property
     def _strip_sweeps(self) -> list[_Sweep]:
-        views, columns = self._rays.views[:, None], np.arange(self._rays.data_shape[2])[:, None]
-        directions = views[:, :, CORNER] + columns * views[:, :, COLUMN] - views[:, :, BEAM]
-        is_steep = abs(directions[..., 1]) >= abs(directions[..., 2])
-        shares = {1: is_steep, 2: ~is_steep}.items()
-        return [_Sweep(self._rays, axis, own, directions) for axis, own in shares if own.any()]
+        ends = abs(self._rays.corner_directions()[:2])
+        lead = (ends[..., 1] - ends[..., 2]) / ends.max()
+        # A view that is near a tie goes to both, where it may turn out to have no rays.
+        shares = {1: lead.max(axis=0) > -1e-9, 2: lead.min(axis=0) < 1e-9}.items()
+        return [_Sweep(self._rays, axis, np.flatnonzero(own)) for axis, own in shares if own.any()]
 
     def apply(self, volumes: Array, sinograms: Array, adjoint: bool) -> None:
         if adjoint or volumes.dtype != np.float32 or len(volumes) > _MOST_IN_STRIPS:

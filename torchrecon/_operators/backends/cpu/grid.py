@@ -7,13 +7,15 @@ import numpy as np
 from torchrecon._geometry import VectorBeam, Volume
 from torchrecon._operators.backends.cpu.compiling import inlined
 from torchrecon._operators.backends.cpu.layout import Array
+from torchrecon._operators.backends.cpu.simd import WIDTH
 
 # The vectors of one view in `GridRays.views`. The ray of detector pixel (i, j) passes through
-# CORNER + i·ROW + j·COLUMN. It comes from the point BEAM, or runs along the direction BEAM.
-BEAM, CORNER, ROW, COLUMN = range(4)
+# CORNER + i·ROW + uⱼ·COLUMN + wⱼ·BEND. It comes from the point BEAM, or runs along the direction
+# BEAM. On a flat detector uⱼ = j and wⱼ = 0. On a curved one, CORNER is the middle of row 0.
+BEND, BEAM, CORNER, ROW, COLUMN = range(5)
 
-# What the kernels take: (views, whether BEAM is a point, voxel size, volume shape).
-Geometry = tuple[Array, bool, tuple[float, ...], tuple[int, ...]]
+# What the kernels take: (views, whether BEAM is a point, voxel size, volume shape, (u, w)).
+Geometry = tuple[Array, bool, tuple[float, ...], tuple[int, ...], Array]
 
 
 class GridRays:
@@ -30,15 +32,22 @@ class GridRays:
             beam = volume._index_step(scan._central_ray)
         column = volume._index_step(scan.column_step)
         row = 0 * column if scan.row_step is None else volume._index_step(scan.row_step)
-        middle = (rows - 1) / 2 * row + (columns - 1) / 2 * column
+        # Vectors of rays read past the last column.
+        self.columns = np.stack([np.arange(columns + WIDTH), np.zeros(columns + WIDTH)])
+        if (arc := scan._arc()) is None:
+            middle, bend = (rows - 1) / 2 * row + (columns - 1) / 2 * column, 0 * column
+        else:
+            middle, bend = (rows - 1) / 2 * row, volume._index_step(arc.radial)
+            angles = arc.angles(columns)
+            self.columns[:, :columns] = np.sin(angles) / arc.step, np.cos(angles) - 1
         corner = volume._index(scan.detector_center) - middle
-        self.views = np.zeros((len(beam), 4, 3))
-        self.views[:, :, -len(volume.shape) :] = np.stack([beam, corner, row, column], axis=1)
+        self.views = np.zeros((len(beam), 5, 3))
+        self.views[..., -len(volume.shape) :] = np.stack([bend, beam, corner, row, column], axis=1)
         self.voxel_size = (1.0, *volume.voxel_size)[-3:]
 
     @property
     def geometry(self) -> Geometry:
-        return self.views, self.divergent, self.voxel_size, self.shape
+        return self.views, self.divergent, self.voxel_size, self.shape, self.columns
 
     @property
     def work(self) -> int:
@@ -46,19 +55,30 @@ class GridRays:
         return math.prod(self.data_shape) * max(self.shape)
 
     def corner_directions(self) -> Array:
-        """Return the directions of each view's four outermost rays, as (4, views, 3)."""
-        rows, _, columns = self.data_shape
-        beam, corner, row, column = self.views.swapaxes(0, 1)
+        """Return four directions for each view that enclose all its rays, as (4, views, 3).
+
+        They end on a plane along ROW and COLUMN. On a flat detector they are the outermost rays.
+        """
         if not self.divergent:
-            return np.stack([beam] * 4)
-        ends = [(i, j) for i in (0, rows - 1) for j in (0, columns - 1)]
-        return np.stack([corner + i * row + j * column - beam for i, j in ends])
+            return np.stack([self.views[:, BEAM]] * 4)
+        rows, _, columns = self.data_shape
+        bend, beam, corner, up, column = self.views.swapaxes(0, 1)
+        u, w = self.columns[:, [0, columns - 1], None, None]
+        ends = [corner + i * up + u * column + w * bend - beam for i in (0, rows - 1)]
+        if (sag := self.columns[1, 0]) < 0:
+            # Seen from the source, a row's middle is nearer to level than its ends, by cos θ.
+            for end, outwards in zip(ends, (-1, 1), strict=True):
+                height = end.mean(axis=0) - (1 + sag) * bend
+                end += sag * height * (outwards * (height * up).sum(-1, keepdims=True) < 0)
+        return np.concatenate(ends)
 
 
 @inlined
 def _component(geometry: Geometry, view: int, i: int, j: int, axis: int) -> tuple[float, float]:
     vectors = geometry[0][np.uintp(view)]
-    pixel = vectors[CORNER, axis] + i * vectors[ROW, axis] + j * vectors[COLUMN, axis]
+    u, w = geometry[4][0, np.uintp(j)], geometry[4][1, np.uintp(j)]
+    pixel = vectors[CORNER, axis] + i * vectors[ROW, axis] + u * vectors[COLUMN, axis]
+    pixel += w * vectors[BEND, axis]
     beam = vectors[BEAM, axis]
     return (beam, pixel - beam) if geometry[1] else (pixel, beam)
 

@@ -14,6 +14,7 @@ import numpy as np
 from torchrecon._operators.backends.cpu.compiling import inlined, kernel
 from torchrecon._operators.backends.cpu.grid import (
     BEAM,
+    BEND,
     COLUMN,
     CORNER,
     ROW,
@@ -149,9 +150,9 @@ def _aim(
     )
     for group in range(len(spans)):
         j = ramp(np.float64, LANES) + group * WIDTH
-        p, dp = _component(geometry, view, i, j, 0)
-        u, du = _component(geometry, view, i, j, 1)
-        v, dv = _component(geometry, view, i, j, 2)
+        p, dp = _component(geometry, view, i, group, 0)
+        u, du = _component(geometry, view, i, group, 1)
+        v, dv = _component(geometry, view, i, group, 2)
         live = where_less(j, columns, 1, 0)
         live = where_less(leads[0], dp * sign - absolute(du), live, 0)
         live = where_less(leads[1], dp * sign - absolute(dv), live, 0)
@@ -174,10 +175,13 @@ def _aim(
 
 
 @inlined
-def _component(geometry: Geometry, view: int, i: int, j: Array, axis: int) -> tuple[Array, Array]:
+def _component(geometry: Geometry, view: int, i: int, group: int, axis: int) -> tuple[Array, Array]:
     """Return one coordinate of a point on each ray, and of its direction."""
     vectors = geometry[0][np.uintp(view)]
-    pixel = j * vectors[COLUMN, axis] + (vectors[CORNER, axis] + i * vectors[ROW, axis])
+    u = load(geometry[4], group * WIDTH, LANES)
+    w = load(geometry[4], geometry[4].shape[1] + group * WIDTH, LANES)
+    pixel = u * vectors[COLUMN, axis] + (vectors[CORNER, axis] + i * vectors[ROW, axis])
+    pixel = pixel + w * vectors[BEND, axis]
     beam = zeros(np.float64, LANES) + vectors[BEAM, axis]
     return (beam, pixel - beam) if geometry[1] else (pixel, beam)
 

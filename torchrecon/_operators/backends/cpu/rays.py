@@ -30,7 +30,13 @@ class _Sweep:
         in_order = itemgetter(*_AXES[axis])
         self._shape, self._corners = in_order(rays.shape), 2 ** (len(rays.volume.shape) - 1)
         views = np.ascontiguousarray(rays.views[..., _AXES[axis]])
-        self._geometry = (views, rays.divergent, in_order(rays.voxel_size), self._shape)
+        self._geometry = (
+            views,
+            rays.divergent,
+            in_order(rays.voxel_size),
+            self._shape,
+            rays.columns,
+        )
         self._leads, self.faces = _LEADS[axis], _faces(rays.corner_directions()[..., _AXES[axis]])
         slices, rows, columns = rays.shape
         self._steps = (*in_order((rows * columns, columns, 1)), slices * rows * columns)

@@ -1,5 +1,7 @@
 """Voxel-driven back projection and its exact transpose. See `VoxelDriven` for the arguments."""
 
+import math
+
 import numpy as np
 
 from torchrecon._operators.backends.cpu import threads
@@ -32,20 +34,55 @@ class ParallelVoxels(ParallelSlices):
 
 
 @inlined
+def _half_angle(tangent: float) -> float:
+    return tangent / (1 + math.sqrt(1 + tangent * tangent))
+
+
+@inlined
+def _arctan(x: float) -> float:
+    """Within 1e-6 at 80° and 1e-11 at 45°. Unlike the library's, this lets a loop be vectorised."""
+    t = _half_angle(_half_angle(x))
+    s = t * t
+    tail = 1 / 7 - s * (1 / 9 - s * (1 / 11 - s * (1 / 13 - s / 15)))
+    return 4 * t * (1 - s * (1 / 3 - s * (1 / 5 - s * tail)))
+
+
+@inlined
 def _land(forms: Array, row: int, columns: int, cells: Array, weights: Array) -> None:
     """Find where a row of voxels lands on a detector with one cell of border before it.
 
     `weights` gets those of the left and the right neighbour, and the magnification.
     """
     column, depth = forms[0, 0] + forms[0, 1] * row, forms[1, 0] + forms[1, 1] * row
-    column_step, depth_step = forms[0, 2], forms[1, 2]
+    line, middle, per_radian = (column, forms[0, 2], depth, forms[1, 2]), forms[3, 0], forms[3, 1]
+    if per_radian == 0:  # a branch inside one loop would make a flat detector pay for the arc
+        for c in range(len(cells)):
+            place, magnification = _on_plane(line, c)
+            _weigh(place, magnification, columns, c, cells, weights)
+        return
     for c in range(len(cells)):
-        magnification = 1 / (depth + depth_step * c)
-        magnification = magnification if 0 < magnification < np.inf else 0.0
-        place = min(max((column + column_step * c) * magnification + 1, 0.0), columns + 1.0)
-        cells[c] = np.int32(place)
-        right = (place - np.int32(place)) * magnification**2
-        weights[0, c], weights[1, c], weights[2, c] = magnification**2 - right, right, magnification
+        place, magnification = _on_plane(line, c)
+        tangent = (place - middle) * (1 / per_radian)
+        magnification /= math.sqrt(1 + tangent * tangent)
+        _weigh(middle + per_radian * _arctan(tangent), magnification, columns, c, cells, weights)
+
+
+@inlined
+def _on_plane(line: tuple[float, float, float, float], c: int) -> tuple[float, float]:
+    column, column_step, depth, depth_step = line
+    magnification = 1 / (depth + depth_step * c)
+    magnification = magnification if 0 < magnification < np.inf else 0.0
+    return (column + column_step * c) * magnification, magnification
+
+
+@inlined
+def _weigh(
+    place: float, magnification: float, columns: int, c: int, cells: Array, weights: Array
+) -> None:
+    place = min(max(place + 1, 0.0), columns + 1.0)
+    cells[c] = np.int32(place)
+    right = (place - np.int32(place)) * magnification**2
+    weights[0, c], weights[1, c], weights[2, c] = magnification**2 - right, right, magnification
 
 
 @kernel

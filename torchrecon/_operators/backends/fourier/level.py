@@ -37,8 +37,8 @@ def obstacle(rays: GridRays) -> str | None:
 
 def _across(rays: GridRays) -> Array:
     """Return the component of each of a view's vectors across its rays, in an arbitrary unit."""
-    views = rays.views
-    return np.asarray(views[..., 1] * views[:, :1, 2] - views[..., 2] * views[:, :1, 1])
+    views, beam = rays.views, rays.views[:, BEAM, None]
+    return np.asarray(views[..., 1] * beam[..., 2] - views[..., 2] * beam[..., 1])
 
 
 def _detector_pose(rays: GridRays) -> Array:
