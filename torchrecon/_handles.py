@@ -7,11 +7,15 @@ which means nothing in another process. A program that may be saved gets the pic
 import pickle
 import secrets
 from functools import lru_cache
-from typing import Any
+from typing import Any, List  # noqa: UP035
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import torch
 from torch import Tensor
+
+# In the signature of an op, torch 2.6 reads only this spelling of a list.
+Sizes = List[int]  # noqa: UP006
+Tensors = List[Tensor]  # noqa: UP006
 
 _objects: WeakValueDictionary[int, Any] = WeakValueDictionary()
 _portable: WeakKeyDictionary[Any, Tensor] = WeakKeyDictionary()

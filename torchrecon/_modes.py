@@ -88,9 +88,14 @@ def full_precision(like: Tensor) -> AbstractContextManager[Any]:
     return nullcontext() if device is None else torch.autocast(device, enabled=False)
 
 
+def working_dtype(*tensors: Tensor) -> torch.dtype:
+    """Return at least single precision. torch 2.6 would export a call of `promote_types`."""
+    return torch.float64 if torch.float64 in [t.dtype for t in tensors] else torch.float32
+
+
 def result_dtype(x: Tensor) -> torch.dtype:
     """Return that of `x`, unless autocast may have chosen it: such sums overflow float16."""
-    return x.dtype if _autocast_device(x) is None else torch.promote_types(x.dtype, torch.float32)
+    return x.dtype if _autocast_device(x) is None else working_dtype(x)
 
 
 def is_recording() -> bool:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrecon._engine.cache import Cache, Shelf, Stamp
+from torchrecon._handles import Sizes, Tensors
 from torchrecon._masks import masked
 from torchrecon._modes import (
     as_constants,
@@ -229,9 +230,8 @@ def rays_in_use(system: System) -> Tensor:
 
 @torch.library.custom_op("torchrecon::lookup", mutates_args=())
 def _lookup(
-    handle: Tensor, mask: Tensor | None, names: str, tensors: list[Tensor], like: Tensor,
-    shape: list[int],
-) -> Tensor:  # fmt: skip
+    handle: Tensor, mask: Tensor | None, names: str, tensors: Tensors, like: Tensor, shape: Sizes
+) -> Tensor:
     given = iter(tensors)
     first, *inputs = (
         next(given) if name == "tensor" else _DERIVED.get(name) for name in names.split()

@@ -6,13 +6,12 @@ through a Function instead.
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchrecon._handles import find
+from torchrecon._handles import Sizes, find
 from torchrecon._modes import full_precision, has_values, is_traced, is_tracked, mapped_first
 from torchrecon._settings import Settings
 
@@ -22,20 +21,18 @@ Routine = Callable[[Any, Tensor, bool, Any], Tensor]
 ROUTINES: dict[str, Routine] = {}
 
 
-@dataclass(frozen=True)
 class LinearMap:
     """An operator's own map, or a routine that has its shapes.
 
-    Attributes:
+    Args:
         operator: Has `project`, `backproject`, `domain_shape` and `range_shape`.
         handle: Lets a compiled graph find the operator.
         is_fixed: Whether nothing can change the operator before the backward pass.
     """
 
-    operator: Any
-    handle: Tensor
-    is_fixed: bool
-    routine: str = ""
+    def __init__(self, operator: Any, handle: Tensor, is_fixed: bool, routine: str = "") -> None:
+        self.operator, self.handle = operator, handle
+        self.is_fixed, self.routine = is_fixed, routine
 
     def __call__(self, x: Tensor, adjoint: bool, constant: Tensor | None = None) -> Tensor:
         """Apply the map, or its transpose, to a tensor with one leading batch axis."""
@@ -108,7 +105,7 @@ def register_linear(op: Any) -> None:
 
 @torch.library.custom_op("torchrecon::linear_map", mutates_args=())
 def linear_map(
-    x: Tensor, handle: Tensor, shape: list[int], routine: str, constant: Tensor | None,
+    x: Tensor, handle: Tensor, shape: Sizes, routine: str, constant: Tensor | None,
     adjoint: bool,
 ) -> Tensor:  # fmt: skip
     return fresh_result(find(handle), x, adjoint, routine, constant)

@@ -19,12 +19,13 @@ from torchrecon._modes import (
     is_wrapped,
     needs_derivative,
     result_dtype,
+    working_dtype,
 )
 from torchrecon._operators.autograd import LinearMap, evaluate, result_shape
 from torchrecon._operators.backends.cpu.rows import Rows
 from torchrecon._operators.formulas import Formula, Multiple, Product, Sum
 from torchrecon._operators.norm import largest_singular_value
-from torchrecon._operators.views import Views, picked_views, view_axis, view_numbers
+from torchrecon._operators.views import Views, view_axis, view_numbers
 from torchrecon._public import public
 from torchrecon._space import Space
 
@@ -60,7 +61,7 @@ class Traits:
         """Return those that the map is seen to depend on."""
         if self.is_fixed:
             return []
-        held = [value for module in self.A.modules() for value in vars(module).values()]
+        held = [value for module in self.A.modules() for value in module.__dict__.values()]
         held = [*self.A.parameters(), *self.A.buffers(), *held]
         return [value for value in held if isinstance(value, Tensor)]
 
@@ -68,7 +69,7 @@ class Traits:
         """Whether one of `tensors` can carry a derivative."""
         if self.is_fixed:
             return False
-        return bool(list(self.A.parameters())) or any(map(is_tracked, self.tensors()))
+        return len(list(self.A.parameters())) > 0 or any(map(is_tracked, self.tensors()))
 
     def reads_learned(self) -> bool:
         """Whether the code, when it last ran, got such a tensor from elsewhere: a closure, say."""
@@ -197,7 +198,7 @@ class LinearOperator(nn.Module):
     def _map(self, x: Tensor, adjoint: bool) -> Tensor:
         given = result_shape(self, not adjoint)
         batch = batch_shape("the data" if adjoint else "the image", x, given)
-        flat = x.reshape(-1, *given).to(torch.promote_types(x.dtype, torch.float32))
+        flat = x.reshape(-1, *given).to(working_dtype(x))
         result = self._map_flat(flat, adjoint)
         return result.reshape(*batch, *result.shape[1:]).to(result_dtype(x))
 
@@ -350,7 +351,7 @@ class _Combined(LinearOperator):
 
 class _SomeViewsTraits(Traits):
     def magnitudes(self) -> LinearOperator:
-        return traits(traits(self.A.whole).magnitudes()).views(self.A.numbers.numpy())
+        return traits(traits(self.A.whole).magnitudes()).views(self.A.picked)
 
 
 class SomeViews(LinearOperator):
@@ -359,9 +360,11 @@ class SomeViews(LinearOperator):
     _traits: type[Traits] = _SomeViewsTraits
 
     def __init__(self, whole: LinearOperator, views: Views) -> None:
-        numbers, shape = picked_views(whole.range_shape, views)
+        picked, shape = view_numbers(whole.range_shape, views).copy(), list(whole.range_shape)
+        shape[view_axis(whole.range_shape)] = len(picked)
         super().__init__(whole.domain_shape, shape)
-        self.whole, self.numbers = whole, numbers
+        with torch.inference_mode(False):
+            self.whole, self.picked, self.numbers = whole, picked, torch.from_numpy(picked)
 
     def project(self, x: Tensor) -> Tensor:
         return self.whole(x).index_select(view_axis(self.range_shape), self.numbers.to(x.device))

@@ -107,7 +107,7 @@ class _MatrixViewsTraits(Traits):
         return _rows(self.A._entries())
 
     def views(self, views: Views) -> LinearOperator:
-        return _MatrixViews(self.A.whole, self.A.numbers.numpy()[views])
+        return _MatrixViews(self.A.whole, self.A.picked[views])
 
 
 class _MatrixViews(SomeViews):

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -36,12 +35,3 @@ def view_numbers(shape: tuple[int, ...], index: Any) -> NDArray[np.intp]:
     if not len(numbers):
         raise ValueError(f"the index picks none of the {count} views")
     return numbers
-
-
-def picked_views(shape: tuple[int, ...], views: Views) -> tuple[Tensor, tuple[int, ...]]:
-    """Return the views' numbers as a constant tensor, and the shape of their data."""
-    with torch.inference_mode(False):
-        numbers = torch.from_numpy(view_numbers(shape, views).copy())
-    sizes = list(shape)
-    sizes[view_axis(shape)] = len(numbers)
-    return numbers, tuple(sizes)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchrecon._checks import broadcasts_to, positive_number, whole_number
 from torchrecon._engine.inputs import common_batch
 from torchrecon._masks import combined_mask, masked, own_mask
+from torchrecon._modes import working_dtype
 from torchrecon._operators.base import LinearOperator, checked_operator, traits
 from torchrecon._public import public
 from torchrecon.nn._layer import Layer
@@ -53,7 +54,7 @@ class DataConsistency(Layer):
         `mask` leaves out more rays than the layer's own, and broadcasts to `b`.
         """
         A, shape, batch = self.A, self.A.domain_shape, common_batch(self.A, "z", z, b)
-        dtype = torch.promote_types(z.dtype, torch.float32)
+        dtype = working_dtype(z)
         weight = self.weight if weight is None else weight
         weights = torch.as_tensor(weight, dtype=dtype, device=z.device)
         weights = weights.reshape(()) if weights.numel() == 1 else weights

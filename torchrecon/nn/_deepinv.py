@@ -15,7 +15,7 @@ _SAME = 0.1
 
 
 def is_physics(value: Any) -> bool:
-    return not isinstance(value, Tensor | None) and callable(getattr(value, "A", None))
+    return value is not None and not isinstance(value, Tensor) and hasattr(value, "A")
 
 
 def check_physics(physics: Any, A: LinearOperator, b: Tensor, mask: Tensor | None) -> None:

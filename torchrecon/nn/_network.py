@@ -14,7 +14,7 @@ from torchrecon._engine.method import Method
 from torchrecon._engine.search import Control
 from torchrecon._engine.solver import Options, Solver
 from torchrecon._masks import combined_mask, masked
-from torchrecon._modes import is_transformed
+from torchrecon._modes import in_forward_mode, is_transformed
 from torchrecon._settings import Settings
 from torchrecon._space import Bounds
 from torchrecon.nn._deepinv import check_physics, is_physics
@@ -70,8 +70,8 @@ class Network(Layer):
 
     def _layer(self) -> Callable[..., Carried]:
         is_compiling = torch.compiler.is_compiling()
-        # torch.func cannot recompute, and gives the same result without.
-        if not self.checkpoint or (not is_compiling and is_transformed()):
+        # torch.func and forward mode cannot recompute, and give the same result without.
+        if not self.checkpoint or (not is_compiling and (is_transformed() or in_forward_mode())):
             return self._advance
         advance: Callable[..., Carried] = self._advance
         if not is_compiling:  # a graph has the settings built in
