@@ -9,6 +9,8 @@ from torch import Tensor
 
 # Pieces of this many elements keep their temporaries in the CPU's cache.
 _PIECE = 2**17
+# On a GPU, pieces only bound the temporaries: there are up to this many, of at least this size.
+_DEVICE_PIECES, _DEVICE_PIECE = 16, 2**22
 
 Bound = float | Tensor | None
 Bounds = tuple[Bound, Bound] | None
@@ -68,13 +70,13 @@ class Space:
         return self.total(torch.stack([measure(part) for part in data.split(views, -2)]).sum(0))
 
     def dot(self, a: Tensor, b: Tensor, weight: Tensor | None = None) -> Tensor:
-        """Return Σ a·weight·b for each pair of samples, in float64."""
+        """Return Σ a·weight·b for each pair of samples, in the `wide` dtype."""
         same, axes = a is b, len(self.shape)
         a, b = a.flatten(-axes), b.flatten(-axes)
         sums = []
         for piece in pieces(a if a.numel() >= b.numel() else b):
-            left = a[..., piece].double()
-            right = left if same else b[..., piece].double()
+            left = wide(a[..., piece])
+            right = left if same else wide(b[..., piece])
             if weight is not None:
                 left = left * weight.flatten(-axes)[..., piece]
             sums.append(torch.linalg.vecdot(left, right))
@@ -87,7 +89,7 @@ class Space:
         """
         a, b, weight = a.flatten(1), b.flatten(1), weight.flatten(-len(self.shape))
         sums = [(a[:, i] * weight[..., i]).mul_(b[:, i]).sum(1) for i in pieces(a, 2)]
-        return self.total(torch.stack(sums).sum(0, dtype=torch.float64))
+        return self.total(torch.stack(sums).sum(0, dtype=wide_dtype(a)))
 
     def norm(self, a: Tensor, weight: Tensor | None = None) -> Tensor:
         return self.dot(a, a, weight).sqrt()
@@ -122,12 +124,23 @@ class Space:
 
 
 def pieces(tensor: Tensor, scale: int = 1) -> list[slice]:
-    """Cut the last axis where that makes several passes over the tensor faster."""
-    if not tensor.is_cpu or tensor.requires_grad or torch.compiler.is_compiling():
+    """Cut the last axis where that makes several passes over the tensor faster, or leaner."""
+    if tensor.requires_grad or torch.compiler.is_compiling():
         return [slice(None)]
     size = tensor.shape[-1]
     length = max(1024, scale * _PIECE * size // max(tensor.numel(), 1))
+    if not tensor.is_cpu:
+        length = max(length * _DEVICE_PIECE // _PIECE, -(-size // _DEVICE_PIECES))
     return [slice(start, start + length) for start in range(0, size, length)]
+
+
+def wide_dtype(like: Tensor) -> torch.dtype:
+    """Return the dtype for sums and scores: float64, where the device is sure to have it."""
+    return torch.float64 if like.device.type in ("cpu", "cuda", "meta") else torch.float32
+
+
+def wide(tensor: Tensor) -> Tensor:
+    return tensor.to(wide_dtype(tensor))
 
 
 def ratio(numerator: Tensor | float, denominator: Tensor) -> Tensor:

@@ -1,17 +1,5 @@
 import pytest
 
-from tests.operators.simulated_gpu import SimulatedGpu
-
-
-@pytest.fixture
-def astra():
-    return pytest.importorskip("astra")
-
-
-@pytest.fixture
-def gpu(astra, monkeypatch):
-    return SimulatedGpu(astra, monkeypatch)
-
 
 @pytest.fixture
 def ts(astra):

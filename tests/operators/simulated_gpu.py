@@ -1,13 +1,16 @@
 """A slow stand-in for ASTRA's CUDA kernels, which reads ASTRA's own geometry and arrays.
 
-It shares no code with torchrecon. Vectors are ASTRA's (x, y, z), with y growing with the row.
+Its kernels share no code with torchrecon. Vectors are ASTRA's (x, y, z), and y grows with the row.
 """
 
 import io
 from contextlib import redirect_stdout
 
 import numpy as np
+import torch
 from scipy.ndimage import map_coordinates
+
+import torchrecon as tr
 
 
 def _grid(geometry):
@@ -22,8 +25,8 @@ def _interpolate(array, places):
     return map_coordinates(array.astype(float), places, order=1, mode="grid-constant")
 
 
-def trace_rays(volume, grid, scan):
-    """Joseph's method: one sample on each plane across a ray's main axis."""
+def trace_rays(volume, grid, scan, axis_per_ray=False):
+    """Joseph's method: one sample on each plane across the main axis of a view's central ray."""
     counts, size, first = _grid(grid)
     rows, columns = scan["DetectorRowCount"], scan["DetectorColCount"]
     data = np.zeros((rows, len(scan["Vectors"]), columns))
@@ -32,8 +35,9 @@ def trace_rays(volume, grid, scan):
         pixels = center + (i * v)[:, None] + j * u
         rays = pixels - beam if scan["type"] == "cone_vec" else beam + 0 * pixels
         starts, steps = (pixels - first) / size, rays / size
-        for axis in range(3):
-            mine = abs(steps).argmax(axis=2) == axis
+        deciding = steps if axis_per_ray else steps.mean(axis=(0, 1)) + 0 * steps
+        for axis in np.unique(main := abs(deciding).argmax(axis=2)):
+            mine = main == axis
             start, step = starts[mine], steps[mine] / steps[mine][:, axis, None]
             places = start + (np.arange(counts[axis])[:, None] - start[:, axis])[..., None] * step
             samples = _interpolate(volume, places.T[::-1])
@@ -62,22 +66,28 @@ def spread_data(data, grid, scan, weigh_as_2d=False):
     return volume.reshape(counts[::-1])
 
 
+def _wants_gpu(A, device, on_cuda=tr.Projector._wants_gpu):
+    return on_cuda(A, torch.device("cuda"))
+
+
 class SimulatedGpu:
     """Replaces the kernel launches, and sends CPU tensors the way that CUDA tensors go.
 
     Attributes:
         launches: The projector's configuration and the volume's shape, for each launch.
         failures: How many of the next launches fail, in the way that ASTRA's do.
+        axis_per_ray: Set it to sample as the CPU kernels do, which leaves only faults of geometry.
     """
 
     def __init__(self, astra, monkeypatch):
         self.astra, self.launches, self.failures, self._configs = astra, [], 0, {}
+        self.axis_per_ray = False
         self._create = astra.projector3d.create
         monkeypatch.setattr(astra, "use_cuda", lambda: True)
         monkeypatch.setattr(astra.projector3d, "create", self._remember)
         monkeypatch.setattr("astra.experimental.do_composite", self._composite)
         monkeypatch.setattr("astra.experimental.direct_FPBP3D", self._direct)
-        monkeypatch.setattr("torchrecon.Projector._wants_gpu", lambda A, _: A.backend != "cpu")
+        monkeypatch.setattr("torchrecon.Projector._wants_gpu", _wants_gpu)
 
     def names_something(self, identifier):
         with redirect_stdout(io.StringIO()) as description:
@@ -114,7 +124,7 @@ class SimulatedGpu:
             return False
         scan = self.astra.geom_2vec(scan)
         if direction == "FP":
-            out += trace_rays(volume, grid, scan)
+            out += trace_rays(volume, grid, scan, self.axis_per_ray)
         else:
             out += spread_data(data, grid, scan, config.get("ProjectionKernel") == "2d_weighting")
         return True

@@ -10,6 +10,7 @@ import torch
 import torchrecon as tr
 from tests.helpers import random, relative_error
 from tests.operators.simulated_gpu import trace_rays
+from torchrecon._operators.backends.tensors import TorchBackend
 from torchrecon._operators.base import traits
 
 ANGLES = np.array([0.1, 0.9, 2.0, 2.9, 4.4, 5.5])
@@ -73,7 +74,8 @@ def test_3d_geometries_put_a_blob_where_astra_projects_its_centre(astra, kind, t
         rays["Vectors"] += tilt * random(6, 12).numpy()
     x = blob((14, 16, 18))
     b = tr.from_astra(grid, rays)(x)
-    assert relative_error(b, trace_rays(x.numpy(), grid, astra.geom_2vec(rays))) < 1e-12
+    traced = trace_rays(x.numpy(), grid, astra.geom_2vec(rays), axis_per_ray=True)
+    assert relative_error(b, traced) < 1e-12
 
     center = (-8 + 0.58 * 18, -5 + 0.38 * 12.8, -6 + 0.55 * 15.4)
     project_point = pytest.importorskip("astra.experimental").projectPoint
@@ -124,6 +126,7 @@ def test_each_backend_says_where_its_adjoint_is_exact(astra):
     for geometry, backend, expected in [
         (flat, "auto", [True, False, True]),
         (flat, "cpu", [True, True, True]),
+        (flat, "torch", [True, True, True]),
         (flat, "astra", [True, False, True]),
         (cone, "astra", [False, False, False]),
     ]:
@@ -132,18 +135,26 @@ def test_each_backend_says_where_its_adjoint_is_exact(astra):
             assert [operator.adjoint_is_exact(d) for d in ("cpu", "cuda:1", "mps")] == expected
 
 
-@pytest.mark.parametrize(
-    ("device", "cause"), [("mps", "no kernels for that device"), ("cuda", "install astra-toolbox")]
-)
-def test_a_device_without_kernels_computes_on_the_cpu_with_one_warning(device, cause, monkeypatch):
+def test_cuda_without_astra_takes_the_torch_backend_with_one_warning(monkeypatch):
     monkeypatch.setitem(sys.modules, "astra", None)
-    A, x = tr.Projector(tr.Volume((4, 5)), tr.ParallelBeam(3, 6)), random(1, 4, 5)
-    with pytest.warns(
-        UserWarning, match=f"{device} tensors are copied to the CPU.*{cause}"
-    ) as seen:
-        results = [A._backend_for(torch.device(device)).apply(x, False) for _ in range(2)]
+    A = tr.Projector(tr.Volume((4, 5)), tr.ParallelBeam(3, 6))
+    with pytest.warns(UserWarning, match=r'backend="torch".*install astra-toolbox') as seen:
+        backends = [A._backend_for(torch.device("cuda")) for _ in range(2)]
     assert len(seen) == 1
-    assert torch.equal(results[1], A(x))
+    assert isinstance(backends[1], TorchBackend)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("device", "hip", "curved"),
+    [("mps", None, False), ("cuda", "7.0", False), ("cuda", None, True)],
+)
+def test_what_astra_does_not_serve_goes_to_the_torch_backend(device, hip, curved, monkeypatch):
+    monkeypatch.setattr(torch.version, "hip", hip)
+    scan = tr.FanBeam(3, 6, source_origin=9, origin_detector=3, curved=curved)
+    A = tr.Projector(tr.Volume((4, 5)), scan)
+    assert isinstance(A._backend_for(torch.device(device)), TorchBackend)
+    assert A.adjoint_is_exact(device)
 
 
 @pytest.mark.parametrize("name", ["astra", "tomosipo"])

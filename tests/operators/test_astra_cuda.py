@@ -63,7 +63,7 @@ def sloping_data(A):
 @pytest.mark.parametrize("name", GEOMETRIES)
 def test_both_directions_agree_with_the_cpu_kernels(gpu, backend, name):
     A, exact = projectors(name, backend)
-    x = random(2, *A.domain_shape)
+    x, gpu.axis_per_ray = random(2, *A.domain_shape), True
     assert relative_error(A(x), exact(x)) < 1e-5
     y = sloping_data(A)
     assert relative_error(A.T(y), exact.T(y)) < 0.03
@@ -100,14 +100,15 @@ def test_views_and_slices_beyond_the_texture_limit_are_split(gpu, backend, name,
     A, _ = projectors(name, backend)
     assert relative_error(A(x), whole[0]) < 1e-6
     assert relative_error(A.T(y), whole[1]) < 1e-6
-    assert len(gpu.launches) - launches == launches * (4 if name == "parallel" else 2)
+    assert len(gpu.launches) - launches >= launches * (4 if name == "parallel" else 2)
+    assert all(shape[0] <= 4 for _, shape in gpu.launches[launches:]) or name == "cone"
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1e9])
 def test_extreme_units_fit_float32(gpu, unit):
     lengths = {"detector_spacing": unit} | {name: unit * value for name, value in FAR.items()}
     geometry = tr.Volume((5, 6, 7), unit), tr.ConeBeam(ANGLES, (8, 9), **lengths)
-    x = random(5, 6, 7)
+    x, gpu.axis_per_ray = random(5, 6, 7), True
     assert relative_error(tr.Projector(*geometry)(x), tr.Projector(*geometry, "cpu")(x)) < 1e-5
 
 
@@ -119,8 +120,37 @@ def test_astra_works_in_the_tensors_own_memory(gpu, astra, monkeypatch):
     assert linked == [x.data_ptr(), y.data_ptr()]
 
 
+def test_a_batch_of_fans_is_described_to_astra_once(gpu, astra, monkeypatch):
+    linked, link = [], astra.data3d.link
+    monkeypatch.setattr(astra.data3d, "link", lambda *a: linked.append(a[0]) or link(*a))
+    projectors("fan", "auto")[0](random(3, 26, 22))
+    assert (linked, len(gpu.launches)) == (["-vol", "-sino"], 3)
+
+
+def test_a_wide_fan_skips_no_pixels(gpu, monkeypatch):
+    scan = tr.FanBeam(np.linspace(0.6, 1, 4), 101, source_origin=50, origin_detector=20)
+    geometry, x = (tr.Volume((64, 64)), scan), tr.simulate.shepp_logan((64, 64))
+    exact = tr.Projector(*geometry, "cpu")(x)
+    banded = (tr.Projector(*geometry)(x) - exact).abs().max() / exact.max()
+    monkeypatch.setattr("torchrecon._operators.backends.astra.cuda._BAND", 9)
+    whole = (tr.Projector(*geometry)(x) - exact).abs().max() / exact.max()
+    assert banded < 0.03 < 0.08 < whole
+
+
+def test_the_error_that_a_failure_leaves_in_cuda_is_taken_up(gpu, monkeypatch):
+    def report(*_):
+        reports.append(len(gpu.launches))
+        raise RuntimeError("CUDA error: out of memory")
+
+    (A, exact), x, reports, gpu.failures = projectors("parallel", "auto"), random(26, 22), [], 1
+    monkeypatch.setattr(torch.Tensor, "new_ones", report)
+    assert relative_error(A(x), exact(x)) < 1e-5
+    assert reports == [1]
+
+
 def test_a_subset_of_views_keeps_the_backend(gpu, backend):
     A, exact = projectors("fan", backend)
+    gpu.axis_per_ray = True
     x, part = random(26, 22), traits(A).views(slice(1, None, 2))
     assert relative_error(part(x), exact(x)[1::2]) < 1e-5
     assert (part.backend, len(gpu.launches)) == (backend, 1)

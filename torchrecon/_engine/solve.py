@@ -31,8 +31,6 @@ def solve(
     method: Method, control: Control, cache: Cache, b: Tensor, x0: Tensor | None, mask: Any
 ) -> Result:
     """`x0`, and a mask that differs between the samples, have the batch axes of `b`."""
-    # Norms need float64, which only the CPU and CUDA are sure to have.
-    b = b if b.is_cuda else b.cpu()
     x0, known = None if x0 is None else x0.to(b.device), traits(cache.A)
     with full_precision(b):
         refresh(cache, b)

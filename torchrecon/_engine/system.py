@@ -78,7 +78,10 @@ class System:
         return torch.ones(space.shape, dtype=self.dtype, device=self.device)
 
     def masked(self, b: Tensor) -> Tensor:
-        return masked(b, self.mask)
+        mask = self.mask
+        if mask is not None and not self.is_traced and mask.device != b.device == self.device:
+            return masked(b, self.kept("mask", lambda: mask.to(self.device)))
+        return masked(b, mask)
 
     def above_rounding(self, sums: Tensor, space: Space) -> Tensor:
         """Return where row or column sums are more than the trace of a near miss."""

@@ -11,7 +11,7 @@ from torchrecon._engine.solver import Options, Solver
 from torchrecon._engine.system import System
 from torchrecon._operators import LinearOperator
 from torchrecon._public import public
-from torchrecon._space import Space
+from torchrecon._space import Space, wide_dtype
 
 # The earliest gradients are kept, in blocks, up to this number or these elements per sample.
 _BLOCK = 8
@@ -34,7 +34,7 @@ class _ConjugateGradients(Method):
 
     def start(self, system: System, b: Tensor, x0: Tensor | None) -> _Search:
         first = super().start(system, b, x0)
-        zeros = torch.zeros_like(first.x), b.new_zeros(len(b), dtype=torch.float64)
+        zeros = torch.zeros_like(first.x), b.new_zeros(len(b), dtype=wide_dtype(b))
         return _Search(first.x, system.used * first.residual, first.cost, *zeros, ())
 
     def step(self, system: System, b: Tensor, state: _Search) -> _Search:

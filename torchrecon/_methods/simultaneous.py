@@ -98,7 +98,7 @@ class DROP(_SimultaneousSolver):
     """Diagonally relaxed orthogonal projections: Dⱼ = 1 / sⱼ and Mᵢ = 1 / ‖aᵢ‖²."""
 
     def _method(self) -> SimultaneousStep:
-        D, M = weights.inverse_column_counts, weights.inverse_row_norms
+        D, M = weights.inverse_column_counts, weights.drop
         return SimultaneousStep(self.bounds, self.relaxation, D, M)
 
 

@@ -56,7 +56,20 @@ def radius(system: System, D: Diagonal, M: Diagonal) -> Tensor:
 def inverse_row_sums(system: System) -> Tensor:
     sums = system.traits.magnitudes()(system.ones(system.images))
     _refuse_negative_entries(system, lambda: (sums <= 0) & (system.used > 0))
-    return ratio(1, sums * system.used)
+    return _inverse(system, sums)
+
+
+def _inverse(system: System, sizes: Tensor) -> Tensor:
+    """Invert a measure of each row that grows with the length of its ray, for the rays in use.
+
+    A ray that clips a corner has tiny entries, and so a huge weight. The transpose undoes that,
+    but a voxel-driven back projector does not, so there no ray counts as less than a voxel.
+    """
+    if not system.A.adjoint_is_exact(system.device):
+        largest = system.data.largest(sizes.flatten(-len(system.data.shape)).amax(-1))
+        voxel = system.data.spread(largest, sizes) / max(system.images.whole_shape[-2:])
+        sizes = torch.maximum(sizes, voxel)
+    return ratio(1, sizes * system.used)
 
 
 @derived("image", differentiable=True)
@@ -78,14 +91,23 @@ def _refuse_negative_entries(system: System, signs: Callable[[], Tensor]) -> Non
 @derived("data")
 def inverse_row_norms(system: System) -> Tensor:
     """1 / ‖aᵢ‖²"""
-    norms = torch.from_numpy(rows_of(system.A).squared_norms()).reshape(system.data.shape)
-    return ratio(1, norms).to(system.used) * system.used
+    return ratio(1, _row_norms(system)).to(system.used) * system.used
+
+
+def _row_norms(system: System) -> Tensor:
+    return torch.from_numpy(rows_of(system.A).squared_norms()).reshape(system.data.shape)
+
+
+@derived("data")
+def drop(system: System) -> Tensor:
+    """1 / ‖aᵢ‖², for a method that applies `A.T` and not the rows themselves."""
+    return _inverse(system, _row_norms(system).to(system.used))
 
 
 @derived("data")
 def cimmino(system: System) -> Tensor:
     """1 / (m ‖aᵢ‖²)"""
-    weights = inverse_row_norms(system)
+    weights = drop(system)
     return ratio(weights, system.data.spread(torch.as_tensor(system.rays.count), weights))
 
 
@@ -94,7 +116,7 @@ def cav(system: System) -> Tensor:
     """1 / Σⱼ sⱼ aᵢⱼ²"""
     rows = rows_of(system.A)
     norms = _for_each_mask(system, lambda used: rows.squared_norms(rows.column_counts(used)))
-    return ratio(1, norms).reshape(system.used.shape).to(system.used) * system.used
+    return _inverse(system, norms.reshape(system.used.shape).to(system.used))
 
 
 @derived("image")

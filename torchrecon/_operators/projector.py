@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torchrecon._checks import one_of
 from torchrecon._geometry import ParallelBeam, Scan, Volume
+from torchrecon._modes import is_exporting
+from torchrecon._operators.autograd import ROUTINES, LinearMap
 from torchrecon._operators.backends.astra import library
 from torchrecon._operators.backends.astra.borrowed import BorrowedSettings
 from torchrecon._operators.backends.astra.cpu import AstraCpu
@@ -20,11 +22,12 @@ from torchrecon._operators.backends.cpu import CpuBackend
 from torchrecon._operators.backends.cpu.grid import GridRays
 from torchrecon._operators.backends.cpu.rows import Rows
 from torchrecon._operators.backends.fourier import FourierBackend, check_level
+from torchrecon._operators.backends.tensors import TorchBackend
 from torchrecon._operators.base import LinearOperator, Traits
 from torchrecon._operators.views import Views
 from torchrecon._public import public
 
-BACKENDS = ("auto", "cpu", "fourier", "astra", "tomosipo")
+BACKENDS = ("auto", "cpu", "torch", "fourier", "astra", "tomosipo")
 
 
 class Backend(Protocol):
@@ -75,9 +78,10 @@ class Projector(LinearOperator):
     Args:
         volume: The grid of the images.
         scan: A `ParallelBeam`, `FanBeam`, `ConeBeam` or `VectorBeam`.
-        backend: "auto" sends CUDA tensors to ASTRA, and all others to torchrecon's CPU kernels.
-            "cpu", "astra" and "tomosipo" each take every tensor. So does "fourier", which is close
-            to Joseph's method and much faster for large parallel beams. See docs/gpu.md.
+        backend: "auto" sends CPU tensors to torchrecon's kernels, CUDA tensors to ASTRA, and all
+            others to "torch", which has an exact transpose on any device. That, "cpu", "astra" and
+            "tomosipo" each take every tensor. So does "fourier", which is close to Joseph's method
+            and much faster for large parallel beams. See docs/gpu.md.
     """
 
     _traits = _ProjectorTraits
@@ -123,8 +127,10 @@ class Projector(LinearOperator):
         return not self._wants_gpu(torch.device(device))
 
     def _wants_gpu(self, device: torch.device) -> bool:
+        if device.type == "cuda" and self.backend == "auto":
+            return torch.version.hip is None and not _is_curved(self.scan)  # ROCm is "cuda" too
         if device.type == "cuda":
-            return self.backend not in ("cpu", "fourier") and not _is_curved(self.scan)
+            return self.backend in ("astra", "tomosipo")
         return self.backend in ("astra", "tomosipo") and not self._has_astra_cpu
 
     def _backend_for(self, device: torch.device) -> Backend:
@@ -141,23 +147,35 @@ class Projector(LinearOperator):
         if self.backend == "astra":
             plane = None if wants_gpu else as_plane(volume, scan)
             return AstraCpu(*plane) if plane else AstraCuda(volume, scan)
-        cause = library.obstacle(device) if wants_gpu else "there are no kernels for that device"
-        if scan.curved:
-            cause = "the detector is curved"
-        if cause is None:
-            return AstraCuda(volume, scan, self._borrowed)
-        if self.backend == "auto" and device.type != "cpu":
+        if wants_gpu:
+            if (cause := library.obstacle(device)) is None:
+                return AstraCuda(volume, scan, self._borrowed)
             warnings.warn(
-                f"{device.type} tensors are copied to the CPU and projected there, because {cause}",
-                stacklevel=2,
+                f'CUDA tensors are projected as with backend="torch", because {cause}', stacklevel=2
             )
-        return CpuBackend(volume, scan)
+        has_kernels = self.backend == "cpu" or (self.backend, device.type) == ("auto", "cpu")
+        return CpuBackend(volume, scan) if has_kernels else TorchBackend(volume, scan)
+
+    def _map_flat(self, x: Tensor, adjoint: bool) -> Tensor:
+        if self.backend == "torch" and torch.compiler.is_compiling() and not is_exporting():
+            return LinearMap(self, self._handle, True, "fused")(x, adjoint)
+        return super()._map_flat(x, adjoint)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_backends": {}}
 
     def extra_repr(self) -> str:
         return f"{self.volume}, {self.scan}, backend={self.backend!r}"
+
+
+def _fused(A: Projector, x: Tensor, adjoint: bool, _: None) -> Tensor:
+    """Compile the step of one chunk. Traced into the caller's graph, the chunks would unroll."""
+    backend = A._backend_for(x.device)
+    assert isinstance(backend, TorchBackend)
+    return backend.apply(x, adjoint, fused=True)
+
+
+ROUTINES["fused"] = _fused
 
 
 def _is_curved(scan: Scan) -> bool:

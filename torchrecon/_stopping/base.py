@@ -12,7 +12,7 @@ from torchrecon import _migration
 from torchrecon._checks import all_finite, batch_shape, shape_tuple, whole_number
 from torchrecon._masks import combined_mask
 from torchrecon._public import public
-from torchrecon._space import Space
+from torchrecon._space import Space, wide, wide_dtype
 from torchrecon._stopping.choice import Choice, Minimum, Threshold
 from torchrecon._stopping.iterate import Iterate, Rays
 
@@ -122,7 +122,8 @@ class StoppingRule(nn.Module):
                 f"{tuple(previous.shape)}: call reset() before a new run"
             )
         if trace is not None:
-            trace = torch.as_tensor(trace).detach().to(residual.device, torch.float64).expand(batch)
+            trace = torch.as_tensor(trace).detach().to(residual.device, wide_dtype(residual))
+            trace = trace.expand(batch)
         elif self.needs_trace:
             raise ValueError(
                 f"{type(self).__name__} needs the trace: pass trace=, or use NCP or Discrepancy"
@@ -160,7 +161,7 @@ class StoppingRule(nn.Module):
         values, fed, notes = state["_progress"]
         self._progress = _Progress(None, fed, dict(notes))
         if values is not None:
-            self._progress.choice = self._new_choice(values["k"].double())
+            self._progress.choice = self._new_choice(wide(values["k"]))
             vars(self._progress.choice).update(values)
 
     def extra_repr(self) -> str:
@@ -202,7 +203,7 @@ class Monitor:
                 f"shape {tuple(like.shape)}, but returned {score.dtype} of shape "
                 f"{tuple(score.shape)}"
             )
-        return score.double().expand(like.shape)
+        return wide(score).expand(like.shape)
 
     def refine(self, look: Callable[[Tensor], Iterate]) -> None:
         """Search the iterates that were skipped next to the choice."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrecon._public import public
-from torchrecon._space import Space
+from torchrecon._space import Space, wide_dtype
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Rays:
 
     @staticmethod
     def of(space: Space, used: Tensor, voxels: int | None) -> "Rays":
-        count = space.total(used.flatten(-len(space.shape)).sum(-1, dtype=torch.float64))
+        count = space.total(used.flatten(-len(space.shape)).sum(-1, dtype=wide_dtype(used)))
         return Rays(space, used, count if count.ndim else int(count), voxels)
 
     def check(self) -> None:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchrecon._checks import whole_number
 from torchrecon._public import public
-from torchrecon._space import ratio
+from torchrecon._space import ratio, wide_dtype
 from torchrecon._stopping.base import StoppingRule
 from torchrecon._stopping.iterate import Iterate, rays_of
 
@@ -99,7 +99,7 @@ class Periodogram:
         def measure(views: Tensor) -> Tensor:
             curves, varies = self.cumulative(views * scale)
             distances = torch.linalg.vector_norm(curves.sub_(self.white), dim=-1)
-            return torch.stack([distances * varies, varies]).sum(-1, dtype=torch.float64)
+            return torch.stack([distances * varies, varies]).sum(-1, dtype=wide_dtype(views))
 
         total, views = space.sum_over_views(measure, residual, view_step).reshape(2, *norm.shape)
         return torch.where((views > 0) | (norm == 0), ratio(total, views), math.inf)

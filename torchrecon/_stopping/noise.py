@@ -65,11 +65,11 @@ class Noise:
     def __init__(self, std: Tensor, iterate: Iterate) -> None:
         residual, rays = iterate.residual, rays_of(iterate)
         self._space, self._scale = rays.space, None
-        batch, std = iterate.residual_norm.shape, std.to(residual.device)
+        batch, std = iterate.residual_norm.shape, std.to(iterate.residual_norm)
         per_sample = std.shape in ((), (1,), batch)
         per_ray = std.ndim >= len(rays.space.shape) and broadcasts_to(std.shape, residual.shape)
         if std.numel() == 1 or (per_sample and not per_ray):
-            self.level = std.double().reshape(batch if std.numel() > 1 else ())
+            self.level = std.reshape(batch if std.numel() > 1 else ())
             return
         if per_sample == per_ray:
             raise ValueError(

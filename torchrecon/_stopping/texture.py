@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchrecon._space import ratio
+from torchrecon._space import ratio, wide_dtype
 from torchrecon._stopping.iterate import Rays
 
 
@@ -33,6 +33,6 @@ class Texture:
         def measure(views: Tensor) -> Tensor:
             views = views * factor  # keeps the products in range
             by_row = torch.stack([(views[..., 1:] * views[..., :-1]).sum(-1), views.abs_().sum(-1)])
-            return by_row.reshape(2, len(views), -1).sum(-1, dtype=torch.float64)
+            return by_row.reshape(2, len(views), -1).sum(-1, dtype=wide_dtype(views))
 
         return self._space.sum_over_lines(measure, data).reshape(2, *scale.shape)

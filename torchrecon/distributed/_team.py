@@ -90,7 +90,7 @@ class Team:
 
     def _outgoing(self, tensor: Tensor) -> Tensor:
         """Move a tensor to where the backend can reach it: NCCL only CUDA, gloo best the CPU."""
-        backend = dist.get_backend(self.group)
+        backend = dist.get_backend_config(self.group)  # `get_backend` may say "undefined"
         if "nccl" in backend and (tensor.is_cuda or "gloo" not in backend):
             return tensor if tensor.is_cuda else tensor.cuda()
         return tensor.cpu()

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
 
 from torchrecon._modes import in_forward_mode, is_transformed
+from torchrecon._space import wide
 
 # Forward mode keeps its level in a global, so only one thread at a time can use it.
 _forward_mode = threading.RLock()
@@ -81,7 +82,7 @@ def is_small(drift: Any, change: Any) -> bool:
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a.double() * b.double()).sum()
+    return (wide(a) * wide(b)).sum()
 
 
 def unrepeatable(name: str) -> ValueError:

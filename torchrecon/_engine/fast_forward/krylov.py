@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrecon._space import Space, pieces, ratio
+from torchrecon._space import Space, pieces, ratio, wide
 
 _BLOCK = 8
 _RADIUS_STEPS = 40
@@ -140,7 +140,7 @@ class Basis:
         weighted, count = (vector * self._H.weight).flatten(1)[:, :, None], len(self._vectors)
         blocks = (block[:, : count - i * _BLOCK] for i, block in enumerate(self._blocks))
         products = torch.cat([block.flatten(2) @ weighted for block in blocks], dim=1)
-        return self._H.space.total(products[:, :, 0].double())
+        return self._H.space.total(wide(products[:, :, 0]))
 
     def combine(self, coefficients: Tensor, into: Tensor | None = None) -> Tensor:
         """Return Σᵢ coefficients[:, i] uᵢ, added to `into` if that is given."""

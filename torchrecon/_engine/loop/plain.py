@@ -11,6 +11,7 @@ from torchrecon._engine.loop.run import Problem, Snapshot, pays_to_narrow, unfla
 from torchrecon._engine.loop.tangents import ProbeRows, probe_rows
 from torchrecon._engine.method import Method
 from torchrecon._modes import carries_derivatives, has_values
+from torchrecon._space import wide_dtype
 from torchrecon._stopping import Hutchinson, Iterate
 
 
@@ -76,7 +77,7 @@ class PlainRun:
         self._rows_per_sample = 1 if estimator is None else 1 + estimator.probes
         self._batch = _Batch(method, problem, self._probes)
         self._x = self._residual = problem.b
-        self._trace = problem.b.new_zeros(len(problem.b), dtype=torch.float64)
+        self._trace = problem.b.new_zeros(len(problem.b), dtype=wide_dtype(problem.b))
         self._kept: Snapshot | None = None
         self._show(0)
 

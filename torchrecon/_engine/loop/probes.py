@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchrecon._engine.method import Method
 from torchrecon._engine.system import System
-from torchrecon._space import Space, ratio
+from torchrecon._space import Space, ratio, wide
 from torchrecon._stopping.trace import Hutchinson, draw_probes
 
 
@@ -42,5 +42,5 @@ class Probes:
             total = space.dot(vectors, vectors, weight)
         else:  # n − w·ξₖ
             count = space.total((weight > 0).flatten(-len(space.shape)).sum(-1))
-            total = count.double().expand(vectors.shape[:2])
+            total = wide(count).expand(vectors.shape[:2])
         return Probes(settings, space, vectors, weight, total)

@@ -3,11 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchrecon._engine.loop.run import Problem
 from torchrecon._public import public
+from torchrecon._space import wide_dtype
 
 
 @public
@@ -64,7 +64,7 @@ class Result:
 def result_of_nothing(problem: Problem) -> Result:
     """Return the result for a batch without samples."""
     x = problem.b.new_zeros(*problem.batch, *problem.system.images.shape)
-    norms = x.new_zeros(problem.batch, dtype=torch.float64)
+    norms = x.new_zeros(problem.batch, dtype=wide_dtype(x))
     history = History(norms.long().flatten(), norms.expand(0, *problem.batch), None, {})
     return Result(x, norms.long(), norms.tolist(), norms, None, {}, norms.bool(), 0, history)
 

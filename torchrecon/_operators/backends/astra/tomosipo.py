@@ -1,11 +1,13 @@
 """The same launches, made by a tomosipo operator."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from torchrecon._geometry import VectorBeam, Volume
-from torchrecon._operators.backends.astra.cuda import AstraCuda, Launch, run_or_raise
+from torchrecon._operators.backends.astra.cuda import AstraCuda, Launch, linked
 from torchrecon._operators.backends.astra.library import require
 
 # Each size of a folded batch needs an operator of its own.
@@ -17,21 +19,27 @@ class Tomosipo(AstraCuda):
         super().__init__(volume, scan)
         self._operators: dict[tuple[object, ...], Any] = {}
 
-    def _run(self, launch: Launch) -> None:
+    @contextmanager
+    def _launcher(self, launch: Launch) -> Iterator[Callable[[], None]]:
         operator = self._operator(launch)
-        # It gets a projector for this call: tomosipo cannot ask for the weighting of a 2D fan.
-        with self._new_projector(launch.volume_geometry, launch.scan_geometry) as projector:
+
+        def run() -> None:
             operator.astra_projector = projector
             if launch.adjoint:
                 result = operator.T(launch.data, out=launch.volume)
             else:
                 result = operator(launch.volume, out=launch.data)
             if not result.any():  # which is also how tomosipo's route answers a failure
-                run_or_raise(projector, launch)
+                with linked(projector, launch) as run_or_raise:
+                    run_or_raise()
+
+        # It gets a projector for this call: tomosipo cannot ask for the weighting of a 2D fan.
+        with self._new_projector(launch.volume_geometry, launch.scan_geometry) as projector:
+            yield run
 
     def _operator(self, launch: Launch) -> Any:
         vectors = launch.scan_geometry["Vectors"]
-        key = launch.volume.device, launch.volume.shape, vectors
+        key = launch.volume.device, launch.volume.shape, launch.data.shape, vectors
         operator = self._operators.get(key)
         if operator is None:
             ts, numbers = require("tomosipo"), np.array(vectors.split(","), dtype=np.float64)
