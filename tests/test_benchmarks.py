@@ -20,7 +20,10 @@ def run(tmp_path, monkeypatch):
     return run_script
 
 
-@pytest.mark.parametrize("name", ["projectors", "solvers", "scaling", "headline", "training"])
+@pytest.mark.parametrize(
+    "name",
+    ["projectors", "solvers", "scaling", "headline", "training", "error_and_time", "real_sizes"],
+)
 def test_a_benchmark_saves_its_figures_and_a_plot(name, run, tmp_path):
     if name == "headline":
         pytest.importorskip("astra")

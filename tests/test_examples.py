@@ -27,3 +27,9 @@ def test_a_rule_stops_near_the_best_iterate(name):
         pytest.importorskip("astra")
     stopped, best, unstopped = run(name, size=32, views=40, noise=0.15, limit=120)
     assert stopped < 1.05 * best < unstopped / 1.1
+
+
+def test_held_out_views_stop_a_deep_image_prior():
+    stopped, best, unstopped = run("deep_image_prior", size=24, views=24, noise=0.8, limit=300)
+    assert stopped < 1.15 * best
+    assert stopped < unstopped

@@ -13,6 +13,8 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 import torch
 from torch import Tensor
 
+from torchrecon._modes import constant_when_compiled
+
 # In the signature of an op, torch 2.6 reads only this spelling of a list.
 Sizes = List[int]  # noqa: UP006
 Tensors = List[Tensor]  # noqa: UP006
@@ -28,7 +30,7 @@ def new_handle(owner: object) -> Tensor:
         return torch.tensor(number, device="cpu")
 
 
-@torch.compiler.assume_constant_result
+@constant_when_compiled
 def portable_handle(owner: object) -> Tensor:
     """Return a handle that works in any process, for an object that never changes."""
     # torch.export shows a shared module as a stand-in, which has the module's own attributes.

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -10,8 +10,15 @@ from torch._C import _functorch
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
 
+_Function = TypeVar("_Function")
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 _PROXY = torch._C._TorchDispatchModeKey.PROXY
+
+
+def constant_when_compiled(function: _Function) -> _Function:
+    """`torch.compiler.assume_constant_result`, without the seconds that importing it takes."""
+    vars(function)["_dynamo_marked_constant"] = True
+    return function
 
 
 def is_transformed() -> bool:
@@ -107,7 +114,7 @@ def is_recording() -> bool:
     )
 
 
-@torch.compiler.assume_constant_result
+@constant_when_compiled
 def is_exporting() -> bool:
     """Whether the graph that is being made may outlive this process."""
     # Before torch 2.7 there is one flag, which only export sets.

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -51,6 +52,10 @@ class Space:
     def any_of(self, flags: list[bool]) -> list[bool]:
         """Combine flags about the part of each sample that is held here."""
         return flags
+
+    def with_margin(self, images: Tensor, depth: int) -> tuple[Tensor, tuple[Any, ...]]:
+        """Add the slices within `depth` that are held elsewhere, and return the index of ours."""
+        return images, (...,)
 
     def draw(self, count: int, sample: Sampler) -> Tensor:
         """Return `count` random samples. Each slice of 3D ones is a random stream of its own."""

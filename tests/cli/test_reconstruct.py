@@ -86,6 +86,21 @@ def test_a_wider_grid_keeps_the_outside_of_the_object_out_of_the_image(reconstru
     assert np.std(padded - truth[seen]) < np.std(tight - truth[seen]) / 2
 
 
+def test_tv_takes_a_weight_and_can_go_negative(reconstruct):
+    line = "scan.h5 --rows 2 --method tv --weight 0.05"
+    (x, summary), (free, _) = reconstruct(line), reconstruct(f"{line} --allow-negative")
+    assert (summary["weight"], summary["reason"]) == (pytest.approx(0.05), "Convergence")
+    assert free.min() < 0 <= x.min()
+
+
+def test_the_backend_is_printed_and_can_be_chosen(reconstruct, run):
+    line = "scan.h5 --rows 2 --stop none --max-iterations 20"
+    assert "backend: auto" in run(f"reconstruct {line} -o a.h5").stderr
+    (x, _), (other, summary) = reconstruct(line), reconstruct(f"{line} --backend fourier")
+    assert summary["backend"] == "fourier"
+    assert 0 < error(other, x) < 0.02
+
+
 def test_slabs_give_the_whole_volume_at_one_k(reconstruct, run):
     assert "3 slabs" in run(f"reconstruct scan.h5 -o a.h5 {SLABS} --report a.png").stderr
     x, summary = reconstruct(f"scan.h5 {SLABS}")
@@ -142,6 +157,9 @@ def test_ctrl_c_among_slabs_marks_the_slices_not_begun(reconstruct, ctrl_c, solv
         ("scan.h5 -o x.tif --stop none", "needs --max-iterations"),
         ("scan.h5 -o x.tif --method fbp --stop gcv", "does not iterate"),
         ("scan.h5 -o x.tif --method cgls --nonnegative", "use --method sirt"),
+        ("scan.h5 -o x.tif --weight 1", "belongs to --method tv"),
+        ("scan.h5 -o x.tif --filter hann", "belongs to --method fbp"),
+        ("scan.h5 -o x.tif --nonnegative --allow-negative", "goes with neither"),
         ("scan.h5 -o x.tif --device cuda:99", "not usable"),
         ("scan.h5 -o x.tif --center 64", "from 0 to 63"),
         ("scan.h5 -o x.tif --size 1000000", "one slice of this scan needs"),

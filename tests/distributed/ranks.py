@@ -27,6 +27,8 @@ def cases(std):
         (tr.Landweber, {"stop": tr.UPRE(std), "trace": tr.Hutchinson(1, "image", "gaussian")}),
         (tr.DROP, {"stop": tr.MonotoneError(std, tau=1.5)}),
         (tr.CGLS, {}),
+        (tr.CGLS, {"stop": tr.HeldOut()}),
+        (tr.TV, {"noise_std": std}),
     ]
 
 
@@ -47,6 +49,11 @@ def check(geometry, group):
         assert relative_error(part.gather(found.x), expected.x) < 1e-4, method
         for name, scores in found.history.scores.items():
             assert relative_error(scores[:3], expected.history.scores[name][:3]) < 1e-4, name
+
+    masks = torch.stack([mask, mask & (random(*whole.range_shape, seed=2) < 0.5)])
+    expected = tr.SIRT(whole, stop=tr.GCV())(b, mask=masks)
+    found = tr.SIRT(part, stop=tr.GCV())(b[part.data_index], mask=masks[part.data_index])
+    assert relative_error(part.gather(found), expected) < 1e-4
 
     weights, b = random(*whole.domain_shape).float(), b[0].requires_grad_()
     gradients = []

@@ -17,10 +17,10 @@ MASK = NOISE.flip(0) < 1
 def modules():
     torch.manual_seed(0)
     few, weights = {"stop": None, "max_iterations": 4}, nn.Parameter(1 + NOISE.abs())
-    rules = [tr.NCP(smoothing=2), tr.UPRE(0.2), tr.FTNL(0.2), tr.MonotoneError(0.2)]
+    rules = [tr.Consensus(), tr.NCP(smoothing=2), tr.UPRE(0.2), tr.FTNL(0.2), tr.MonotoneError(0.2)]
     matrix = A(torch.eye(64).reshape(64, 8, 8)).flatten(1).T.to_sparse()
     return {
-        "default rule": tr.SIRT(A, mask=MASK.numpy(), record=rules, trace=tr.Hutchinson(2)),
+        "rules": tr.SIRT(A, stop=tr.GCV(), mask=MASK.numpy(), record=rules, trace=tr.Hutchinson(2)),
         "bounded": tr.CAV(A, bounds=(0, torch.ones(8, 8).numpy()), **few),
         "weights": tr.Simultaneous(A, 0.5, weights, **few),
         "matrix": tr.DROP(tr.MatrixOperator(matrix, (8, 8), (10, 12)), **few),

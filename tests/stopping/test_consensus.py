@@ -226,3 +226,23 @@ def test_on_a_measured_scan_the_stop_predicts_the_other_views(test_data):
     solver(stop=None, max_iterations=300, callback=lambda it: errors.append(error(it.x)))(problem.b)
     assert errors[-1] > min(errors)
     assert error(solver()(problem.b)) < 1.1 * min(errors)
+
+
+@pytest.mark.parametrize("size", [8, 24, 64])
+def test_it_tells_data_that_the_projector_made_from_those_of_a_real_object(size):
+    scan = small_scan(size, round(1.5 * size))
+    truth, clean = simulate.measure(simulate.shepp_logan, scan)
+    b = torch.stack([simulate.gaussian_noise(data, 0.01) for data in (scan(truth), clean)])
+    found, gcv = (tr.SIRT(scan, stop=rule).solve(b).x for rule in (tr.Consensus(), tr.GCV()))
+    exact, real = (found - truth).norm(dim=(1, 2)) / (gcv - truth).norm(dim=(1, 2))
+    assert (exact < 1.15, real < 0.9) == (True, True)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_run_that_gains_no_more_ends_and_says_so(test_data):
+    path = test_data / "scans" / "etspy_haadf" / "HAADF_Aligned.hspy"
+    with io.open_scan(path, axes="views,columns,rows") as file:
+        problem = io.plan_scan(file, rows=slice(128, 129)).load()
+    result = tr.SIRT(tr.Projector(problem.volume, problem.scan)).solve(problem.b)
+    assert result.reason == "stalled"
+    assert result.choices["GCV"] < result.iterations < 1500

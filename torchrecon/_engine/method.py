@@ -7,13 +7,14 @@ no weight to the rays that are not `system.used`.
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from torchrecon._checks import positive_number
 from torchrecon._engine.system import System
 from torchrecon._modes import is_tracked
-from torchrecon._space import Bound, Bounds
+from torchrecon._space import Bounds
 
 # Far above the rounding of float32, and below the noise of a scan.
 NUDGE = 1e-3
@@ -34,18 +35,27 @@ class State:
 
 
 @dataclass(frozen=True)
+class Penalised(State):
+    """The state of a method with a penalty. `weight` is the one that x stands for."""
+
+    weight: Tensor
+
+
+@dataclass(frozen=True)
 class Method:
     """An iteration. `start` and `step` are all that it has to define.
 
     Attributes:
         is_opaque: Whether the steps are a user's code, which may hold parameters out of sight and
             has to get all samples.
+        is_penalised: Whether its states are `Penalised`.
         nudge: The relative change in b between a sample and the twin that gives its trace. None
             promises that all which is not linear goes through `system.data` and `system.images`,
             and the trace then comes from exact tangents.
     """
 
     is_opaque: ClassVar[bool] = False
+    is_penalised: ClassVar[bool] = False
     nudge: ClassVar[float | None] = NUDGE
 
     def start(self, system: System, b: Tensor, x0: Tensor | None) -> State:
@@ -61,6 +71,19 @@ class Method:
 
     def check_data(self, b: Tensor, x: Tensor | None) -> None:
         """Refuse values that the method cannot work with."""
+
+    def review(self, system: System, b: Tensor, x: Tensor) -> int:
+        """Warn if the chosen images show a fault. Return the projections that this took."""
+        return 0
+
+    def rehearsed(self) -> "Method":
+        """Return the method for a twin run, whose mask leaves out more than the caller's."""
+        return self
+
+    @property
+    def noise_std(self) -> Tensor | None:
+        """The noise by which the method weighs the rays, with the data's axes last."""
+        return None
 
     def weight(self, system: System, data: bool) -> Tensor:
         """Return that of the inner product, of data or of images, in which a step is symmetric."""
@@ -108,12 +131,10 @@ class Memoryless(Method):
 
     def start(self, system: System, b: Tensor, x0: Tensor | None) -> State:
         x0 = self.first_image(system, b) if x0 is None else x0
-        if self.bounds is None or (x0 is None and _holds_zero(*self.bounds)):
-            return super().start(system, b, x0)
-        x0 = b.new_zeros(len(b), *system.images.shape) if x0 is None else x0
-        return _Clamped(
-            **vars(super().start(system, b, system.images.clamp(x0, self.bounds))), given=x0
-        )
+        first = super().start(system, b, inside := within(self.bounds, system, b, x0))
+        if inside is x0:
+            return first
+        return _Clamped(**vars(first), given=torch.zeros_like(first.x) if x0 is None else x0)
 
     def step(self, system: System, b: Tensor, state: State) -> State:
         if isinstance(state, _Clamped):
@@ -178,6 +199,10 @@ class Stationary(Memoryless):
         return self.bounds is None
 
 
-def _holds_zero(low: Bound, high: Bound) -> bool:
-    is_plain = not (isinstance(low, Tensor) or isinstance(high, Tensor))
-    return is_plain and bool((low or 0) <= 0 <= (high or 0))
+def within(bounds: Bounds, system: System, b: Tensor, x0: Tensor | None) -> Tensor | None:
+    """Return the start, clamped. None, which is zero, stays None if the bounds allow it."""
+    low, high = bounds or (None, None)
+    has_numbers = not (isinstance(low, Tensor) or isinstance(high, Tensor))
+    if x0 is None and not (has_numbers and (low or 0) <= 0 <= (high or 0)):
+        x0 = b.new_zeros(len(b), *system.images.shape)
+    return None if x0 is None else system.images.clamp(x0, bounds)

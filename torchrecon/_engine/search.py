@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import torch
 
+from torchrecon._engine.context import Services
 from torchrecon._engine.fast_forward.start import SHORT_RUN, capacity, fast_forward
 from torchrecon._engine.loop.plain import PlainRun
 from torchrecon._engine.loop.result import Interrupted, Result, result_of_nothing
 from torchrecon._engine.loop.run import Problem, Run, Snapshot, run_to
 from torchrecon._engine.loop.watch import Watch
 from torchrecon._engine.method import Method, Stationary
-from torchrecon._stopping import Hutchinson, Iterate, StoppingRule
+from torchrecon._stopping import HeldOut, Hutchinson, Iterate, StoppingRule
 from torchrecon._warn import warn
 
 
@@ -45,7 +46,9 @@ class Control(NamedTuple):
 
     @property
     def budget(self) -> int:
-        return self.memory_budget if self.limit > SHORT_RUN else 0
+        """The bytes for one fast-forwarded run. Each `HeldOut` has another."""
+        runs = 1 + sum(isinstance(rule, HeldOut) for rule in self.rules)
+        return self.memory_budget // runs if self.limit > SHORT_RUN else 0
 
 
 def search(method: Method, control: Control, problem: Problem) -> Result:
@@ -56,8 +59,9 @@ def search(method: Method, control: Control, problem: Problem) -> Result:
     if control.stop is not None or not method.learns:  # a few learned steps may be long ones
         method.check(problem.system)
 
-    start = partial(_start, method, control, problem)
-    watch = Watch(control.stop, control.record, control.callback, problem)
+    start = partial(_start, method, control, control.estimator, problem)
+    services = Services(method, problem, partial(_start_twin, control))
+    watch = Watch(control.stop, control.record, control.callback, services.context())
     run = start(control.limit)
     try:
         watch.follow(run, control.limit, control.progress)
@@ -65,8 +69,10 @@ def search(method: Method, control: Control, problem: Problem) -> Result:
     except KeyboardInterrupt:
         if not watch.has_begun:
             raise
-        raise Interrupted(watch.result(run.kept(), run.projections, "interrupted")) from None
-    kept, projections = run.kept(), run.projections
+        raise Interrupted(
+            watch.result(run.kept(), run.projections + services.projections, "interrupted")
+        ) from None
+    kept, projections = run.kept(), run.projections + services.projections
     del run
 
     if watch.stop is not None:
@@ -75,11 +81,19 @@ def search(method: Method, control: Control, problem: Problem) -> Result:
             kept, spent = run_to(start, chosen)
             projections += spent
         _warn_of_doubts(watch.stop, kept, control, from_zero=problem.x0 is None)
+    projections += method.review(
+        problem.system, problem.b, kept.x.reshape(-1, *problem.system.images.shape)
+    )
     return watch.result(kept, projections, "max_iterations")
 
 
-def _start(method: Method, control: Control, problem: Problem, limit: int) -> Run:
-    estimator = control.estimator
+def _start_twin(control: Control, method: Method, problem: Problem) -> Run:
+    return _start(method, control, None, problem, control.limit)
+
+
+def _start(
+    method: Method, control: Control, estimator: Hutchinson | None, problem: Problem, limit: int
+) -> Run:
     if isinstance(method, Stationary) and (
         steps := capacity(method, problem, control.budget, estimator)
     ):

@@ -9,13 +9,18 @@ from torch import Tensor
 from torchrecon._checks import all_finite, batch_shape, one_of
 from torchrecon._fbp.filters import WINDOWS
 from torchrecon._fbp.inverse import Inverse
-from torchrecon._modes import has_values
+from torchrecon._fbp.masking import completed
+from torchrecon._fbp.smoothing import choose_cutoff, smoothed
+from torchrecon._handles import Sizes
+from torchrecon._masks import combined_mask, masked
+from torchrecon._modes import full_precision, has_values, result_dtype
 from torchrecon._operators import Projector, autograd
+from torchrecon._operators.base import traits
 from torchrecon._public import public
 
 
 @public
-def fbp(A: Projector, b: Tensor, filter: str = "ramp") -> Tensor:
+def fbp(A: Projector, b: Tensor, filter: str = "ramp", *, mask: Any = None) -> Tensor:
     """Reconstruct by filtered back projection, in attenuation per unit of length.
 
     Half turns, full turns, short scans, uneven angles and offset detectors are weighted as they
@@ -25,21 +30,48 @@ def fbp(A: Projector, b: Tensor, filter: str = "ramp") -> Tensor:
         A: The projector of a parallel, fan or cone beam that turns about an axis along z.
         b: Line integrals of shape (..., *A.range_shape).
         filter: From sharpest to smoothest "ramp", "shepp-logan", "cosine", "hamming" or "hann".
+            "auto" chooses a smoothing for each sample, which derivatives treat as fixed.
+        mask: False on the rays to leave out. It broadcasts to `b`. The other views take over the
+            angles of those that are missing whole, and smaller gaps are interpolated.
     """
     if not isinstance(A, Projector):
         raise TypeError(
             f"fbp needs a Projector, which knows the scan's geometry, got {type(A).__name__}: "
             f"for any other operator use an iterative solver such as SIRT or CGLS"
         )
-    one_of("filter", filter, WINDOWS)
+    one_of("filter", filter, (*WINDOWS, "auto"))
     batch = batch_shape("b", b, A.range_shape)
-    if torch.compiler.is_compiling():
-        flat = b.reshape(-1, *A.range_shape).to(torch.promote_types(b.dtype, torch.float32))
-        images = _fbp_op(flat, A._handle, list(A.domain_shape), filter, False)
-        return images.reshape(*batch, *A.domain_shape).to(b.dtype)
-    if has_values(b):
-        all_finite("b", b, "the filter would spread them over the image, so replace them")
-    return _inverse(A, filter)(b)
+    data, factors = b.to(torch.promote_types(b.dtype, torch.float32)), None
+    mask = combined_mask(None, mask, A.range_shape, batch)
+    if not torch.compiler.is_compiling() and has_values(b):
+        fix = "the filter would spread them over the image, so leave them out with mask="
+        all_finite("b", masked(data, mask), fix)
+    if mask is not None:
+        data, factors = completed(A, data, mask)
+    if filter == "auto" and b.numel():
+        choose = (
+            torch.compiler.disable(best_cutoff) if torch.compiler.is_compiling() else best_cutoff
+        )
+        data = smoothed(data, choose(A, data, factors))
+    return _reconstruct(A, data, factors, "ramp" if filter == "auto" else filter).to(
+        result_dtype(b)
+    )
+
+
+def best_cutoff(A: Projector, b: Tensor, factors: Tensor | None = None) -> Tensor:
+    """Return the cutoff of the filter "auto", for `smoothed`. It takes one back projection."""
+    with full_precision(b):
+        return choose_cutoff(A, b, _reconstruct(A, b.detach(), factors, "ramp"), factors)
+
+
+def _reconstruct(A: Projector, b: Tensor, factors: Tensor | None, window: str) -> Tensor:
+    b = b if factors is None else b * factors
+    if not torch.compiler.is_compiling():
+        return _inverse(A, window)(b)
+    images = _fbp_op(
+        b.reshape(-1, *A.range_shape), traits(A).handle, list(A.domain_shape), window, False
+    )
+    return images.reshape(*b.shape[: -len(A.range_shape)], *A.domain_shape)
 
 
 _inverses: WeakKeyDictionary[Projector, dict[str, Inverse]] = WeakKeyDictionary()
@@ -54,7 +86,7 @@ def _inverse(A: Projector, window: str) -> Inverse:
 
 # torch.compile cannot trace the making of an Inverse, so that happens inside an op.
 @torch.library.custom_op("torchrecon::fbp", mutates_args=())
-def _fbp_op(x: Tensor, handle: Tensor, shape: list[int], window: str, adjoint: bool) -> Tensor:
+def _fbp_op(x: Tensor, handle: Tensor, shape: Sizes, window: str, adjoint: bool) -> Tensor:
     projector: Any = autograd.find(handle)
     return autograd.fresh_result(_inverse(projector, window), x, adjoint)
 

@@ -5,6 +5,7 @@ from torchrecon._methods.kaczmarz import Kaczmarz
 from torchrecon._methods.mlem import MLEM
 from torchrecon._methods.ossart import OSSART
 from torchrecon._methods.simultaneous import CAV, DROP, SIRT, Cimmino, Landweber, Simultaneous
+from torchrecon._methods.tv import TV
 
 __all__ = [
     "CAV",
@@ -13,6 +14,7 @@ __all__ = [
     "MLEM",
     "OSSART",
     "SIRT",
+    "TV",
     "Cimmino",
     "Kaczmarz",
     "Landweber",

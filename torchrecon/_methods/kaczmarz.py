@@ -1,12 +1,12 @@
 """Kaczmarz's method, which CT knows as ART."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Unpack
 
 from torch import Tensor
 
 from torchrecon._engine.method import Stationary
-from torchrecon._engine.solver import StationarySolver
+from torchrecon._engine.solver import StationaryOptions, StationarySolver
 from torchrecon._engine.system import System
 from torchrecon._methods.weights import inverse_row_norms, rows_of
 from torchrecon._operators import LinearOperator
@@ -60,6 +60,9 @@ class Kaczmarz(StationarySolver):
     """
 
     _default_relaxation = 0.25
+
+    def __init__(self, A: LinearOperator, **options: Unpack[StationaryOptions]) -> None:
+        super().__init__(A, **options)
 
     def _method(self) -> _Sweeps:
         if _Sweeps(None, self.relaxation).learns:

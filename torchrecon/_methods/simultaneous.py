@@ -58,6 +58,9 @@ def sirt_step(bounds: Any, relaxation: float | Tensor | None) -> SimultaneousSte
 class _SimultaneousSolver(StationarySolver):
     _default_max_iterations = 5000
 
+    def __init__(self, A: LinearOperator, **options: Unpack[StationaryOptions]) -> None:
+        super().__init__(A, **options)
+
 
 @public
 class SIRT(_SimultaneousSolver):

@@ -1,6 +1,6 @@
 """The interface that every operator shares, and what else the engine may ask of one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from numbers import Real
 from typing import Any
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchrecon._checks import batch_shape, shape_tuple
 from torchrecon._handles import new_handle, portable_handle
 from torchrecon._modes import (
+    constant_when_compiled,
     derivatives_are_on,
     is_exporting,
     is_traced,
@@ -57,6 +58,10 @@ class Traits:
     def images(self) -> Space:
         return Space(self.A.domain_shape)
 
+    @property
+    def voxel_size(self) -> tuple[float, ...]:
+        return (1.0,) * len(self.A.domain_shape)
+
     def tensors(self) -> list[Tensor]:
         """Return those that the map is seen to depend on."""
         if self.is_fixed:
@@ -84,6 +89,15 @@ class Traits:
     def rows(self) -> Rows | None:
         """Return access to single rows of the matrix, if there is any."""
         return None
+
+    @property
+    def scan(self) -> Any:
+        """The views that are held here, if this is Joseph's projector, and else None."""
+        return None
+
+    def regridded(self, change: Callable[[Any], Any]) -> "LinearOperator":
+        """Return the projector for that `scan` and a changed `Volume`."""
+        raise NotImplementedError
 
     def views(self, views: Views) -> "LinearOperator":
         """Return the operator for some of the views, or some rows of a matrix."""
@@ -245,7 +259,7 @@ def _gives_learned(A: LinearOperator, constant: Tensor, adjoint: bool) -> bool:
     return False
 
 
-@torch.compiler.assume_constant_result
+@constant_when_compiled
 def _try_for_learned(A: LinearOperator) -> bool:
     return _gives_learned(A, torch.ones(1, *A.domain_shape), adjoint=False)
 
@@ -305,6 +319,10 @@ class _CombinedTraits(Traits):
     def images(self) -> Space:
         return traits(self.A.formula.parts[-1]).images
 
+    @property
+    def voxel_size(self) -> tuple[float, ...]:
+        return traits(self.A.formula.parts[-1]).voxel_size
+
     def holds_learned(self) -> bool:
         variables, parts = self.A.formula.variables, self.A.formula.parts
         is_learned = [isinstance(v, nn.Parameter) or is_tracked(v) for v in variables]
@@ -350,6 +368,10 @@ class _Combined(LinearOperator):
 
 
 class _SomeViewsTraits(Traits):
+    @property
+    def voxel_size(self) -> tuple[float, ...]:
+        return traits(self.A.whole).voxel_size
+
     def magnitudes(self) -> LinearOperator:
         return traits(traits(self.A.whole).magnitudes()).views(self.A.picked)
 

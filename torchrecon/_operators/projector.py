@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
@@ -36,6 +37,17 @@ class Backend(Protocol):
 
 
 class _ProjectorTraits(Traits):
+    @property
+    def voxel_size(self) -> tuple[float, ...]:
+        return self.A.volume.voxel_size
+
+    def regridded(self, change: Callable[[Volume], Volume]) -> "Projector":
+        return Projector(change(self.A.volume), self.A.scan, self.A.backend)
+
+    @property
+    def scan(self) -> Scan | None:
+        return None if self.A.backend == "fourier" else self.A.scan
+
     def rows(self) -> Rows:
         return Rows.of_rays(GridRays(self.A.volume, self.A.scan.to_vectors()))
 

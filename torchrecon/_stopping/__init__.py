@@ -2,6 +2,7 @@
 
 from torchrecon._stopping.base import StoppingRule
 from torchrecon._stopping.consensus import Consensus
+from torchrecon._stopping.held_out import HeldOut
 from torchrecon._stopping.iterate import Iterate
 from torchrecon._stopping.ncp import NCP
 from torchrecon._stopping.noise import noise_std_from_counts
@@ -15,6 +16,7 @@ __all__ = [
     "UPRE",
     "Consensus",
     "Discrepancy",
+    "HeldOut",
     "Hutchinson",
     "Iterate",
     "MonotoneError",

@@ -14,6 +14,7 @@ from torchrecon._masks import combined_mask
 from torchrecon._public import public
 from torchrecon._space import Space, wide, wide_dtype
 from torchrecon._stopping.choice import Choice, Minimum, Threshold
+from torchrecon._stopping.context import Context
 from torchrecon._stopping.iterate import Iterate, Rays
 
 
@@ -140,8 +141,8 @@ class StoppingRule(nn.Module):
         """The same as `update`."""
         return self.update(residual, trace, **options)
 
-    def _begin(self, others: dict[str, "Monitor"], rays: Rays, b: Tensor) -> None:
-        """Prepare for a solver's run on `b`, adding any rules that this one wants beside it."""
+    def _begin(self, others: dict[str, "Monitor"], context: Context) -> None:
+        """Prepare for a solver's run, adding any rules that this one wants beside it."""
 
     def _new_choice(self, like: Tensor) -> Choice:
         return Minimum(like, self.patience) if self.minimises else Threshold(like)
@@ -217,7 +218,7 @@ class Monitor:
                 vars(self._original)[name] = value
 
 
-def monitors_for(rules: Sequence[StoppingRule], rays: Rays, b: Tensor) -> dict[str, Monitor]:
+def monitors_for(rules: Sequence[StoppingRule], context: Context) -> dict[str, Monitor]:
     """Name each rule after its class, and a repeated one "NCP 2", "NCP 3" and so on.
 
     Copies do the work, so that several threads can solve with one solver.
@@ -230,7 +231,7 @@ def monitors_for(rules: Sequence[StoppingRule], rays: Rays, b: Tensor) -> dict[s
         working.reset()
         monitors[name if repeat == 1 else f"{name} {repeat}"] = Monitor(working, rule)
     for monitor in list(monitors.values()):
-        monitor.rule._begin(monitors, rays, b)
+        monitor.rule._begin(monitors, context)
     return monitors
 
 

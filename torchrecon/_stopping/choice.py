@@ -19,11 +19,17 @@ _BITS = 7
 
 
 class Choice:
-    """Attributes: `k` so far, whether it is `done`, and the `last` k that it took to know that."""
+    """The state of one rule's choice.
+
+    Attributes:
+        k, done: The choice so far, and whether it is final.
+        last: The k that it took to know that.
+        has_stalled: Whether it is final only because the score had ceased to fall.
+    """
 
     def __init__(self, like: Tensor) -> None:
         self.k = torch.zeros_like(like, dtype=torch.int64)
-        self.done = torch.zeros_like(like, dtype=torch.bool)
+        self.done = self.has_stalled = torch.zeros_like(like, dtype=torch.bool)
         self.last = self._before = self.k
 
     @property

@@ -55,6 +55,18 @@ def checked_noise_std(value: Any) -> Tensor:
     return std
 
 
+def is_per_ray(std: Tensor, batch: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    """Whether `std` has the data's axes, as against being one number or one for each sample."""
+    per_ray = std.ndim >= len(shape) and broadcasts_to(std.shape, (*batch, *shape))
+    if std.numel() > 1 and per_ray == (std.shape == batch):
+        raise ValueError(
+            f"noise_std has shape {tuple(std.shape)} for data of {(*batch, *shape)}: "
+            f"give one number, {(*batch, *[1] * len(shape))} for one per sample, "
+            f"or {(*[1] * len(batch), *shape)} for one per ray"
+        )
+    return std.numel() > 1 and per_ray
+
+
 class Noise:
     """Reduces noise that varies between rays to the paper's case of a single level.
 
@@ -66,27 +78,20 @@ class Noise:
         residual, rays = iterate.residual, rays_of(iterate)
         self._space, self._scale = rays.space, None
         batch, std = iterate.residual_norm.shape, std.to(iterate.residual_norm)
-        per_sample = std.shape in ((), (1,), batch)
-        per_ray = std.ndim >= len(rays.space.shape) and broadcasts_to(std.shape, residual.shape)
-        if std.numel() == 1 or (per_sample and not per_ray):
+        if not is_per_ray(std, batch, rays.space.shape):
             self.level = std.reshape(batch if std.numel() > 1 else ())
             return
-        if per_sample == per_ray:
-            raise ValueError(
-                f"noise_std has shape {tuple(std.shape)} for data of {tuple(residual.shape)}: "
-                f"give one number, {(*batch, *[1] * len(rays.space.shape))} for one per sample, "
-                f"or {(*[1] * len(batch), *rays.space.shape)} for one per ray"
-            )
         std = std * rays.used
         self.level = rays.space.norm(std) / rays.count**0.5
         if ((std == 0) & (rays.used > 0)).any():
             raise ValueError("noise_std is zero on some rays: make it positive, or mask those rays")
         self._scale = ratio(rays.space.spread(self.level, std), std).to(residual.dtype)
 
+    def whitened(self, residual: Tensor) -> Tensor:
+        return residual if self._scale is None else residual * self._scale
+
     def dot(self, a: Tensor, b: Tensor) -> Tensor:
-        if self._scale is None:
-            return self._space.dot(a, b)
-        return self._space.dot(a * self._scale, b * self._scale)
+        return self._space.dot(self.whitened(a), self.whitened(b))
 
     def norm(self, iterate: Iterate) -> Tensor:
         if self._scale is None:

@@ -1,5 +1,7 @@
 """The `torchrecon` command. See docs/command-line.md."""
 
+import os
+
 import click
 
 from torchrecon import __version__
@@ -17,3 +19,5 @@ __all__ = ["main"]
 @click.version_option(__version__, prog_name="torchrecon")
 def main() -> None:
     """CT reconstruction that knows when to stop."""
+    # Large tensors get huge pages, which saves most of the time of their first use.
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")

@@ -12,15 +12,16 @@ from torchrecon.io._preparing.plan import Plan, Slab
 
 # The float32 (images, sinograms) that a solve holds at its peak, apart from fast-forward's basis.
 _USUAL_PEAK = (12, 16)
-_PEAKS = {"cgls": (32, 18), "ossart": (22, 16), "fbp": (2, 4)}
+_PEAKS = {"cgls": (32, 18), "ossart": (22, 16), "fbp": (2, 4), "tv": (17, 30), "mlem": (14, 20)}
 _BASIS = 32  # sinograms with which fast-forward seldom restarts
 # Independent slices are solved no faster in slabs beyond both of these, so memory need not grow.
 _ENOUGH_SLICES, _ENOUGH_MEMORY = 16, 2**30
 
 
-def working_memory(method: str, image: tuple[int, ...], sinogram: tuple[int, ...]) -> int:
-    images, sinograms = _PEAKS.get(method, _USUAL_PEAK)
-    return 4 * (images * math.prod(image) + sinograms * math.prod(sinogram))
+def working_memory(settings: Settings, image: tuple[int, ...], sinogram: tuple[int, ...]) -> int:
+    images, sinograms = _PEAKS.get(settings.method, _USUAL_PEAK)
+    runs = 2 if settings.stop == "held-out" or settings.filter == "auto" else 1
+    return 4 * runs * (images * math.prod(image) + sinograms * math.prod(sinogram))
 
 
 def cut_into_slabs(plan: Plan, settings: Settings) -> list[Slab]:
@@ -50,7 +51,7 @@ def cut_into_slabs(plan: Plan, settings: Settings) -> list[Slab]:
 def check_share(A: ShardedProjector, settings: Settings) -> None:
     if settings.method == "fbp" and not A.shards_slices:
         raise ValueError("ranks share the views of this scan, which fbp cannot: run one process")
-    needed = working_memory(settings.method, A.domain_shape, A.range_shape)
+    needed = working_memory(settings, A.domain_shape, A.range_shape)
     if needed > settings.memory:
         raise ValueError(
             f"one rank's share needs {size_text(needed)} of memory, and "
@@ -99,7 +100,10 @@ def _fits(plan: Plan, settings: Settings, wanted: range, with_basis: bool) -> bo
 def _needed(plan: Plan, settings: Settings, wanted: range, with_basis: bool) -> int:
     slab, rig = _slab(plan, settings, wanted), plan._prepared
     sinogram = (len(slab.rows), len(rig.angles), rig.columns)
-    basis = 4 * _BASIS * math.prod(sinogram) * (with_basis and settings.method != "fbp")
-    return (
-        working_memory(settings.method, (len(slab.layers), plan.grid, plan.grid), sinogram) + basis
+    basis = (
+        4
+        * _BASIS
+        * math.prod(sinogram)
+        * (with_basis and settings.method not in ("fbp", "tv", "mlem"))
     )
+    return working_memory(settings, (len(slab.layers), plan.grid, plan.grid), sinogram) + basis

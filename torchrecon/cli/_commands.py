@@ -6,7 +6,14 @@ from typing import Any
 import click
 
 from torchrecon.cli._options import POSITIVE, scan_options
-from torchrecon.cli._settings import BLIND_RULES, DEFAULT_RULE, METHODS, NOISE_RULES
+from torchrecon.cli._settings import (
+    BACKENDS,
+    BLIND_RULES,
+    DEFAULT_RULE,
+    FILTERS,
+    METHODS,
+    NOISE_RULES,
+)
 
 _RULES = [DEFAULT_RULE, *BLIND_RULES, *NOISE_RULES, "none"]
 
@@ -52,7 +59,11 @@ def info(**options: Any) -> None:
 @click.option("--noise-std", type=POSITIVE, help="The noise in the prepared line integrals.")
 @click.option("--max-iterations", type=click.IntRange(min=1), metavar="N", help="The most steps.")
 @click.option("--nonnegative", is_flag=True, help="Allow no negative attenuation.")
+@click.option("--allow-negative", is_flag=True, help="Lift the bound at zero that tv has.")
+@click.option("--weight", type=POSITIVE, help="tv's weight; chosen if left out.")
+@click.option("--filter", type=click.Choice(FILTERS), help="fbp's window.  [default: ramp]")
 @scan_options
+@click.option("--backend", type=click.Choice(BACKENDS), help="[default: the fastest]")
 @click.option("--device", default="cpu", show_default=True, metavar="NAME", help="Or cuda, cuda:1…")
 @click.option("--memory", type=POSITIVE, metavar="GIB", help="[default: 70 % of what is free]")
 @click.option(

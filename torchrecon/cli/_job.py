@@ -35,6 +35,10 @@ class Job:
     def record(self, outcome: Outcome) -> None:
         """Take over the solve in which the rule chose k."""
         self.summary |= {"iterations": outcome.iterations, "reason": outcome.reason}
+        if outcome.result is not None and outcome.result.weight is not None:
+            self.summary["weight"] = float(outcome.result.weight)
+        if cutoff := outcome.for_other_slabs.get("cutoff"):
+            self.summary["cutoff"] = cutoff
         self.writer.settings = self.summary | {"warnings": list(self.warnings)}
         result = outcome.result
         noise = None if result is None or result.noise_std is None else float(result.noise_std)
@@ -96,6 +100,7 @@ def describe(plan: io.Plan, settings: Settings, options: dict[str, Any]) -> dict
         "input": str(file.path),
         **{name: value for name, value in options.items() if name not in ("path", "memory")},
         "stop": rule,
+        "backend": settings.backend,
         "kind": plan.kind,
         "rows": [plan.rows.start, plan.rows.stop],
         "center": plan.center,
@@ -116,9 +121,18 @@ def describe(plan: io.Plan, settings: Settings, options: dict[str, Any]) -> dict
 
 def _verdict(settings: Settings, outcome: Outcome) -> str:
     if outcome.result is None:
-        return "filtered back projection"
+        cutoff = outcome.for_other_slabs.get("cutoff")
+        return "filtered back projection" + (
+            f", cut off at {cutoff:.2f} per column" if cutoff else ""
+        )
     method = "non-negative " * settings.nonnegative + METHODS[settings.method]
-    ended = {"interrupted": "interrupted at", "max_iterations": "run to its limit, kept"}
+    ended = {
+        "interrupted": "interrupted at",
+        "max_iterations": "run to its limit, kept",
+        "stalled": "gained no more by",
+        "Convergence": "converged at",
+    }
     how = ended.get(outcome.reason, f"stopped by {outcome.reason} at")
     how = "run to" if settings.stop == "none" and outcome.reason != "interrupted" else how
-    return f"{method} {how} k = {outcome.iterations}, for {outcome.projections} projections"
+    weight = "" if outcome.result.weight is None else f", weight {float(outcome.result.weight):.3g}"
+    return f"{method} {how} k = {outcome.iterations}{weight}, for {outcome.projections} projections"

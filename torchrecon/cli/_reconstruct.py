@@ -1,6 +1,7 @@
 """`torchrecon reconstruct`: check, open and plan, try the geometry, then solve and write."""
 
 import json
+import logging
 import sys
 import time
 import warnings
@@ -22,7 +23,7 @@ from torchrecon.cli._options import taken_by
 from torchrecon.cli._pictures import check_picture_path, save_picture
 from torchrecon.cli._settings import Settings
 from torchrecon.cli._slabs import solve_slabs
-from torchrecon.cli._solving import solve
+from torchrecon.cli._solving import solve, with_backend
 from torchrecon.distributed import ShardedProjector
 from torchrecon.distributed._team import Team
 from torchrecon.io._diagnosing.verdict import diagnose, diagnose_plan
@@ -31,6 +32,7 @@ from torchrecon.io._preparing.pose import NoAxis
 from torchrecon.io._write import check_volume_path, volume_writer
 
 _MEMORY_SHARE = 0.7
+_BACKEND_NAMES: dict[str | None, str] = {"auto": "auto (Joseph's method)"}
 
 
 def run(
@@ -44,6 +46,7 @@ def run(
 ) -> None:
     started = time.perf_counter()
     settings = _settings(options, report is not None, progress=shows_progress() and not quiet)
+    logging.getLogger("torchrecon").disabled = quiet  # it says when kernels are being compiled
     with ExitStack() as stack:
         warned = stack.enter_context(collecting_warnings())
         team = stack.enter_context(_ranks.joined(settings.device, timeout))
@@ -56,6 +59,10 @@ def run(
         _warn(*file.warnings * writes)
         plan = _plan(file, options)
         tell(*plan.notes)
+        settings = with_backend(settings, plan)
+        tell(f"backend: {_BACKEND_NAMES.get(settings.backend, settings.backend)}")
+        if settings.method == "mlem":
+            tell("MLEM takes no negative data, so line integrals below zero are set to zero")
         if team is not None and not writes:
             _solve_share(plan, replace(settings, progress=False), team, None)
             return
@@ -141,7 +148,7 @@ def _try_geometry(job: Job) -> None:
 def _solve_share(plan: io.Plan, settings: Settings, team: Team, job: Job | None) -> None:
     """Do one rank's part. Rank 0 has the job, and writes for all."""
     with _ranks.guarding(team, job.writer.path if job else None):
-        A = ShardedProjector(*plan.geometry())
+        A = ShardedProjector(*plan.geometry(), settings.backend or "auto")
         check_share(A, settings)
         problem = _ranks.load_share(plan, A, team, job.tally if job else Counter())
         if job is not None:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import torch
 from tqdm import tqdm
@@ -14,14 +15,12 @@ from torchrecon.io._preparing.plan import Slab
 
 
 def solve_slabs(job: Job, slabs: list[Slab]) -> None:
-    """Let the rule choose k on the first slab, and take every other to that k."""
+    """Let the first slab choose k, the weight or the smoothing, and treat every other alike."""
     first, *others = slabs
     if others:
         job.say(f"solving {len(slabs)} slabs of up to {max(len(s.wanted) for s in slabs)} slices")
-    k = _solve_first(job, first, is_all=not others)
-    settings = replace(job.settings, compare=False, progress=False)
-    if settings.method != "fbp":
-        settings = replace(settings, stop="none", max_iterations=k)
+    chosen = _solve_first(job, first, is_all=not others)
+    settings = replace(job.settings, compare=False, progress=False, **chosen)
     try:
         for slab in tqdm(tuple(others), "slab", disable=not job.settings.progress, leave=False):
             if job.summary["reason"] == "interrupted":
@@ -38,7 +37,7 @@ def solve_slabs(job: Job, slabs: list[Slab]) -> None:
     job.summary["projections"] = round(job.summary["projections"])
 
 
-def _solve_first(job: Job, slab: Slab, is_all: bool) -> int:
+def _solve_first(job: Job, slab: Slab, is_all: bool) -> dict[str, Any]:
     outcome = solve(job.plan._load(slab, job.tally), job.settings)
     job.record(outcome)
     job.summary["projections"] = 0
@@ -49,7 +48,7 @@ def _solve_first(job: Job, slab: Slab, is_all: bool) -> int:
         # Drawn now, so that the other slabs get the memory that this one holds.
         figure = job.report(outcome, x, f", on {len(x)} of {job.plan.slices} slices")
         job.draw = lambda: figure
-    return outcome.iterations
+    return outcome.for_other_slabs
 
 
 def _solve_other(job: Job, slab: Slab, settings: Settings) -> None:

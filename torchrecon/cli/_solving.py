@@ -1,6 +1,6 @@
 """From the flags of `reconstruct` to a solve."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,23 +8,30 @@ import torch
 from torch import Tensor
 
 import torchrecon as tr
+from torchrecon._engine.solver import StationarySolver
+from torchrecon._fbp.function import best_cutoff
+from torchrecon._fbp.smoothing import smoothed
+from torchrecon._methods.tv.method import first_weight, softness
+from torchrecon._methods.tv.solver import follow_path
+from torchrecon._operators.backends.choice import faster_backend
 from torchrecon._operators.base import traits
 from torchrecon.cli._budget import working_memory
 from torchrecon.cli._settings import BLIND_RULES, DEFAULT_RULE, METHODS, NOISE_RULES, Settings
 from torchrecon.distributed import ShardedProjector
-from torchrecon.io import Problem
+from torchrecon.io import Plan, Problem
 
 _ROW_NORM_METHODS = ("cimmino", "cav", "drop", "kaczmarz")
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """An image, with the `Result` behind it unless the method is fbp."""
+    """An image, the `Result` behind it unless the method is fbp, and the `Settings` it chose."""
 
     A: tr.Projector
     problem: Problem
     x: Tensor
     result: tr.Result | None = None
+    for_other_slabs: dict[str, Any] = field(default_factory=dict)
 
     @property
     def iterations(self) -> int:
@@ -44,16 +51,57 @@ def solve(problem: Problem, settings: Settings, shared: ShardedProjector | None 
 
     With `shared`, the problem is this rank's share of that operator's.
     """
-    A, b = tr.Projector(problem.volume, problem.scan), problem.b.to(settings.device)
+    A = tr.Projector(problem.volume, problem.scan, settings.backend or "auto")
+    b = problem.b.to(settings.device)
     if settings.method == "fbp":
-        x = tr.fbp(A, b)
-        return Outcome(A, problem, x.clamp(min=0) if settings.nonnegative else x)
+        return _filtered(A, b, problem, settings, shared or A)
     problem = replace(problem, mask=_rays_to_use(problem))
+    solver, softnesses = _solver(shared or A, problem.mask, settings), [0.0]
+    if (
+        finds_path := settings.method == "tv"
+        and settings.weight is None
+        and settings.tv_path is None
+    ):
+        images = traits(solver.A).images
+        solver.callback = lambda iterate: softnesses.append(
+            float(softness(images, iterate.x[None]))
+        )
     try:
-        result = _solver(shared or A, problem.mask, settings).solve(b)
+        result = solver.solve(b.clamp(min=0) if settings.method == "mlem" else b)
     except tr.Interrupted as interruption:
         result = interruption.result
-    return Outcome(A, problem, result.x, result)
+    chosen: dict[str, Any] = {"stop": "none", "max_iterations": int(result.iterations)}
+    if finds_path:
+        chosen["tv_path"] = (
+            first_weight(float(result.weight), int(result.iterations)),
+            tuple(softnesses),
+        )
+    return Outcome(A, problem, result.x, result, chosen)
+
+
+def _filtered(
+    A: tr.Projector, b: Tensor, problem: Problem, settings: Settings, whole: tr.LinearOperator
+) -> Outcome:
+    window, cutoff = settings.filter or "ramp", settings.cutoff
+    if window == "auto":
+        if cutoff is None:  # ranks take the mean of theirs
+            own = torch.stack([best_cutoff(A, b).sum(), b.new_ones(())])
+            cutoff = float(torch.div(*traits(whole).data.total(own)))
+        window, b = "ramp", smoothed(b, torch.tensor(cutoff))
+    x = tr.fbp(A, b, window)
+    return Outcome(
+        A, problem, x.clamp(min=0) if settings.nonnegative else x, None, {"cutoff": cutoff}
+    )
+
+
+def with_backend(settings: Settings, plan: Plan) -> Settings:
+    """Fill in the faster backend, unless one was asked for."""
+    if settings.backend is not None:
+        return settings
+    if settings.method in _ROW_NORM_METHODS:  # these are Joseph's rows
+        return replace(settings, backend="auto")
+    subsets = 10 if settings.method == "ossart" else 1
+    return replace(settings, backend=faster_backend(*plan.geometry(), settings.device, subsets))
 
 
 def _rays_to_use(problem: Problem) -> Tensor | None:
@@ -83,14 +131,22 @@ def _solver(A: tr.LinearOperator, mask: Tensor | None, settings: Settings) -> An
         options["max_iterations"] = settings.max_iterations
     if settings.stop not in (None, DEFAULT_RULE):
         options["stop"] = _rule(settings.stop, settings.noise_std)
-    if settings.method != "cgls":
-        spare = settings.memory - working_memory(settings.method, A.domain_shape, A.range_shape)
+    method = getattr(tr, METHODS[settings.method])
+    if issubclass(method, StationarySolver):
+        spare = settings.memory - working_memory(settings, A.domain_shape, A.range_shape)
         least = -traits(A).data.largest(torch.tensor(-spare))  # ranks must restart together
         options["memory_budget"] = max(int(least), 1)
         options["bounds"] = (0, None) if settings.nonnegative else None
-    solver = getattr(tr, METHODS[settings.method])(A, **options)
-    if settings.compare:
-        names = [*BLIND_RULES, *(("upre", "ftnl", "discrepancy") if settings.noise_std else ())]
+    if method is tr.TV:
+        options |= {
+            "weight": settings.weight,
+            "bounds": None if settings.allow_negative else (0, None),
+        }
+    solver = method(A, **options)
+    if settings.tv_path is not None:
+        follow_path(solver, settings.tv_path)
+    if settings.compare and settings.weight is None:
+        names = ["gcv", "ncp", *(("upre", "ftnl", "discrepancy") if settings.noise_std else ())]
         rules = (_rule(name, settings.noise_std) for name in names)
         solver.record = tuple(rule for rule in rules if type(rule) is not type(solver.stop))
     return solver

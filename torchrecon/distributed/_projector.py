@@ -1,5 +1,6 @@
 """A projector of which each rank computes a share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,6 +25,10 @@ from torchrecon.distributed._team import Team
 
 class _ShardedTraits(Traits):
     @property
+    def voxel_size(self) -> tuple[float, ...]:
+        return traits(self.A._whole).voxel_size
+
+    @property
     def data(self) -> Space:
         A = self.A
         return ShardedSpace(A.range_shape, A._team, A._axis, A._whole.range_shape[A._axis])
@@ -33,6 +38,16 @@ class _ShardedTraits(Traits):
         A = self.A
         return replace(self.data, shape=A.domain_shape) if A.shards_slices else super().images
 
+    def regridded(self, change: Callable[[Volume], Volume]) -> LinearOperator:
+        return self._sharded(traits(self.A._whole).regridded(change))
+
+    @property
+    def scan(self) -> Scan | None:
+        return traits(self.A._local).scan
+
+    def _sharded(self, whole: Any) -> LinearOperator:
+        return ShardedProjector(whole.volume, whole.scan, whole.backend, group=self.A._team.group)
+
     def rows(self) -> Rows | None:
         rows = traits(self.A._local).rows()
         return rows if self.A.shards_slices else _SomeRows(**vars(rows), team=self.A._team)
@@ -40,8 +55,7 @@ class _ShardedTraits(Traits):
     def views(self, views: Views) -> LinearOperator:
         if not self.A.shards_slices:
             raise _takes_views_in_turn("A method with subsets")
-        part: Any = traits(self.A._whole).views(views)
-        return ShardedProjector(part.volume, part.scan, part.backend, group=self.A._team.group)
+        return self._sharded(traits(self.A._whole).views(views))
 
 
 @public

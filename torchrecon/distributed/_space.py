@@ -1,6 +1,7 @@
 """Sums and draws over samples of which each rank holds a part."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -39,6 +40,22 @@ class ShardedSpace(Space):
 
     def any_of(self, flags: list[bool]) -> list[bool]:
         return flags and self.largest(torch.tensor(flags, dtype=torch.int32)).bool().tolist()
+
+    def with_margin(self, images: Tensor, depth: int) -> tuple[Tensor, tuple[Any, ...]]:
+        if images.requires_grad:
+            raise ValueError("TV has no gradient across the slices of ranks: detach the data")
+        shares, own = self.team.shares(self.length), self.own
+
+        def within_reach(of: range, part: range) -> range:
+            return range(max(of.start - depth, part.start), min(of.stop + depth, part.stop))
+
+        sent = (within_reach(share, own) for share in shares)
+        parts = [images.narrow(SLICES, r.start - own.start if r else 0, len(r)) for r in sent]
+        counts = (len(within_reach(own, share)) for share in shares)
+        shapes = [(*images.shape[:SLICES], count, *images.shape[-2:]) for count in counts]
+        first = min(depth, own.start)
+        index = (..., slice(first, first + len(own)), slice(None), slice(None))
+        return torch.cat(self.team.exchange(parts, shapes), SLICES), index
 
     def draw(self, count: int, sample: Sampler) -> Tensor:
         """Return this rank's part of the very samples that a single process would draw."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -13,6 +13,7 @@ from torch.utils._pytree import tree_map
 from torchrecon._engine.loop.run import unflatten
 from torchrecon._engine.method import Method, State
 from torchrecon._engine.system import System
+from torchrecon._gaps import filled
 from torchrecon._space import Bounds
 from torchrecon.nn import _tangent
 
@@ -46,17 +47,24 @@ class UserSteps(Method):
         advance: From (k, what is carried, b, mask) to the next.
         costs: The projections of either, which cannot be seen.
         bounds: Those in which the start is shown.
+        fills_gaps: Whether masked rays are filled in, since the user's code does not expect them.
     """
 
     begin: Callable[..., Carried]
     advance: Callable[..., Carried]
     costs: tuple[int, int]
     bounds: Bounds = None
+    fills_gaps: bool = False
 
     is_opaque: ClassVar[bool] = True
 
+    def rehearsed(self) -> "UserSteps":
+        return replace(self, fills_gaps=True)
+
     def start(self, system: System, b: Tensor, x0: Tensor | None) -> State:
         data, nudges, mask = _split(system, b)
+        if self.fills_gaps and mask is not None:
+            data, _ = filled(data, mask, axis=-min(2, len(system.data.shape)))
         x0 = None if x0 is None else unflatten(x0[: math.prod(system.layout)], system.layout)
         begin = partial(self.begin, x0=x0, mask=mask)
         carried, changes, way, calls = _tangent.respond(
@@ -67,12 +75,18 @@ class UserSteps(Method):
         return self._state(system, b, 0, carried, changes, "autograd", calls * self.costs[0])
 
     def step(self, system: System, b: Tensor, state: _Carrying) -> State:
-        data, nudges, mask = _split(system, b)
+        # Where the data are the image's own prediction, they do not pull on it.
+        given = b - state.residual + system.masked(state.residual) if self.fills_gaps else b
+        data, nudges, mask = _split(system, given)
         advance, inputs = partial(self.advance, state.k, mask=mask), (state.carried, data)
         moves, way, calls = list(zip(state.changes, nudges, strict=True)), state.way, 0
         if way != "together":
             is_due = state.k & (state.k - 1) == 0  # at 0, 1, 2, 4, 8, …
             carried, changes, way, calls = _tangent.respond(advance, inputs, moves, way, is_due)
+        if self.fills_gaps and state.k == 1:  # a step with a memory would mix the two runs up
+            change, calls = tree_map(torch.sub, carried, state.carried), calls + 1
+            if not _tangent.is_repeatable(advance, inputs, (carried, change)):
+                raise _tangent.unrepeatable("step")
         if way == "together":
             carried, changes = _together(self.advance, state.k, inputs, moves, mask, system)
             calls += 2 + len(moves)

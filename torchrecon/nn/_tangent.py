@@ -31,7 +31,7 @@ def respond(
         way = "differences"
     value = function(*inputs)
     changes = [_difference(function, inputs, move, value) for move in moves]
-    if moves and checks and not _is_repeatable(function, inputs, (value, changes[0])):
+    if moves and checks and not is_repeatable(function, inputs, (value, changes[0])):
         way = "together"
     return value, changes, way, calls + 1 + len(moves) + bool(moves and checks)
 
@@ -69,7 +69,7 @@ def _is_whole(function: Callable[..., Any], inputs: Inputs, nudges: Inputs, foun
         return all(bool(lost.abs() <= 2e-3 * whole) for lost, whole in sums)
 
 
-def _is_repeatable(function: Callable[..., Any], inputs: Inputs, found: Any) -> bool:
+def is_repeatable(function: Callable[..., Any], inputs: Inputs, found: Any) -> bool:
     """Whether one more call gives the same value, to within a small share of the change."""
     value, change = found
     with torch.no_grad():
@@ -87,7 +87,7 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
 
 def unrepeatable(name: str) -> ValueError:
     return ValueError(
-        f"{name} gives different results for the same input, so its trace is undefined: fix its "
+        f"{name} gives different results for the same input, so it cannot have a twin: fix its "
         f"random numbers, carry its state in the tuple that start returns, or use a rule that "
-        f"needs no trace, such as NCP"
+        f"needs none, such as NCP"
     )

@@ -161,7 +161,9 @@ def combination(vectors: list[Tensor], coefficients: Tensor, into: Tensor | None
     return total
 
 
-def spectral_radius(H: Recurrence, start: Tensor) -> Tensor:
+def spectral_radius(
+    H: Recurrence, start: Tensor, least_steps: int = 0, tolerance: float = 1e-6
+) -> Tensor:
     """Estimate the largest |eigenvalue| of H for each vector in `start`, on the CPU."""
     basis = Basis(H, start, _RADIUS_STEPS, keep=False)
     # A basis expects a radius near 1, and this one is in the user's units.
@@ -175,6 +177,7 @@ def spectral_radius(H: Recurrence, start: Tensor) -> Tensor:
             raise ValueError("the operator gives non-finite values: check it, or use float64")
         before = radius
         radius = torch.where(is_settled, before, torch.linalg.eigvals(T).abs().amax(1))
-        if (is_settled := (radius - before).abs() <= 1e-6 * radius).all():
+        is_settled = ((radius - before).abs() <= tolerance * radius) & (basis.steps >= least_steps)
+        if is_settled.all():
             break
     return scale.cpu() * radius

@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_leaves
 
 from torchrecon._engine.loop.run import Problem, Snapshot, pays_to_narrow, unflatten
 from torchrecon._engine.loop.tangents import ProbeRows, probe_rows
-from torchrecon._engine.method import Method
+from torchrecon._engine.method import Method, Penalised
 from torchrecon._modes import carries_derivatives, has_values
 from torchrecon._space import wide_dtype
 from torchrecon._stopping import Hutchinson, Iterate
@@ -77,7 +77,9 @@ class PlainRun:
         self._rows_per_sample = 1 if estimator is None else 1 + estimator.probes
         self._batch = _Batch(method, problem, self._probes)
         self._x = self._residual = problem.b
-        self._trace = problem.b.new_zeros(len(problem.b), dtype=wide_dtype(problem.b))
+        self._trace = self._weight = problem.b.new_zeros(
+            len(problem.b), dtype=wide_dtype(problem.b)
+        )
         self._kept: Snapshot | None = None
         self._show(0)
 
@@ -116,11 +118,18 @@ class PlainRun:
         return self._iterate
 
     def keep(self, k: Tensor) -> None:
-        now = Snapshot.of(self._iterate)
+        now = self._snapshot()
         self._kept = now if self._kept is None else self._kept.updated(k == now.k, now)
 
     def kept(self) -> Snapshot:
-        return self._kept or Snapshot.of(self._iterate)
+        return self._kept or self._snapshot()
+
+    def _snapshot(self) -> Snapshot:
+        state, weight = self._batch.state, None
+        if isinstance(state, Penalised):
+            self._weight = self._batch.merged(self._weight, state.weight)
+            weight = unflatten(self._weight, self._layout)
+        return Snapshot.of(self._iterate, weight)
 
 
 def replay(method: Method, problem: Problem, x: Tensor, k: Tensor, last: int) -> tuple[Tensor, int]:

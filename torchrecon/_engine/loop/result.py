@@ -38,8 +38,8 @@ class Result:
     Attributes:
         x: The chosen iterate of each sample.
         iterations: Its k.
-        reason: The name of the rule that was met, "max_iterations" or "interrupted".
-            For a batch, nested lists of those.
+        reason: The name of the rule that was met, "stalled" if the run had ceased to gain,
+            "max_iterations" or "interrupted". For a batch, nested lists of those.
         residual_norm: ‖b − A x‖ over the rays in use.
         noise_std: The estimated noise level, the model's error included, or None without a trace.
         choices: The k that each rule chose, by name, or −1 if it had not found one by the end.
@@ -48,6 +48,7 @@ class Result:
         projections: The forward and back projections spent on the sample that ran longest, probes
             included. A solver's one-time set-up (its weights and its norm estimate) is not counted.
         history: The residual norm, the trace and the scores along the way.
+        weight: For `TV`, the weight that belongs to x.
     """
 
     x: Tensor = field(repr=False)
@@ -59,6 +60,7 @@ class Result:
     rules_disagree: Tensor
     projections: int
     history: History = field(repr=False)
+    weight: Tensor | None = None
 
 
 def result_of_nothing(problem: Problem) -> Result:

@@ -3,7 +3,7 @@
 from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -66,23 +66,24 @@ class Snapshot:
     x: Tensor
     residual_norm: Tensor
     trace: Tensor | None
+    weight: Tensor | None = None
 
     @staticmethod
-    def of(iterate: Iterate) -> "Snapshot":
+    def of(iterate: Iterate, weight: Tensor | None = None) -> "Snapshot":
         k = torch.zeros_like(iterate.residual_norm, dtype=torch.int64) + iterate.k
-        return Snapshot(k, iterate.x, iterate.residual_norm, iterate.trace)
+        return Snapshot(k, iterate.x, iterate.residual_norm, iterate.trace, weight)
 
     def updated(self, where: Tensor, other: "Snapshot") -> "Snapshot":
         """Return this snapshot, with the other's samples in some places."""
 
-        def pick(own: Tensor, new: Tensor) -> Tensor:
+        def pick(own: Any, new: Any) -> Any:
+            if own is None:
+                return None
             return torch.where(
                 where.reshape(where.shape + (1,) * (own.ndim - where.ndim)), new, own
             )
 
-        trace = None if self.trace is None or other.trace is None else pick(self.trace, other.trace)
-        norm = pick(self.residual_norm, other.residual_norm)
-        return Snapshot(pick(self.k, other.k), pick(self.x, other.x), norm, trace)
+        return Snapshot(*map(pick, vars(self).values(), vars(other).values()))
 
 
 class Run(Protocol):

@@ -8,11 +8,12 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchrecon._engine.loop.result import History, Result
-from torchrecon._engine.loop.run import Problem, Run, Snapshot, pays_to_narrow, unflatten
+from torchrecon._engine.loop.run import Run, Snapshot, pays_to_narrow
 from torchrecon._space import ratio
 from torchrecon._stopping import Iterate, StoppingRule
 from torchrecon._stopping.base import monitors_for
 from torchrecon._stopping.choice import differ_widely
+from torchrecon._stopping.context import Context
 
 # A residual this many times larger than the data, and than the first residuals, has diverged.
 _DIVERGED = 1e3
@@ -29,11 +30,10 @@ class Watch:
         stop: StoppingRule | None,
         record: Sequence[StoppingRule],
         callback: Callable[[Iterate], object] | None,
-        problem: Problem,
+        context: Context,
     ) -> None:
-        rays = problem.rays
-        b = unflatten(problem.b, problem.batch) * rays.used
-        self._monitors = monitors_for([*([] if stop is None else [stop]), *record], rays, b)
+        rays, b = context.rays, context.b
+        self._monitors = monitors_for([*([] if stop is None else [stop]), *record], context)
         self._stop = None if stop is None else next(iter(self._monitors.values()))
         self.stop = None if self._stop is None else self._stop.rule
         self._callback, self._m, self._usual_norm = callback, rays.count, rays.space.norm(b)
@@ -41,7 +41,7 @@ class Watch:
         self._has_skipped = False
         self._active: Tensor | None = None
         # The samples that are still in the run, and the k at which each of the others left it.
-        self._present = len(problem.b)
+        self._present = self._usual_norm.numel()
         self._left_at: Tensor | None = None
         self._rows: dict[int, list[Tensor]] = {}
         self._has_trace = False
@@ -134,19 +134,23 @@ class Watch:
         """Report on the run, and leave its state in the rules that the user gave."""
         for monitor in self._monitors.values():
             monitor.publish()
-        done = np.zeros(kept.k.shape, bool) if self.stop is None else self.stop.done.cpu().numpy()
+        reasons = np.full(kept.k.shape, unmet_reason, dtype=object)
+        if self._stop is not None:
+            reasons[self._stop.rule.done.cpu().numpy()] = type(self.stop).__name__
+            reasons[self._stop.choice.has_stalled.cpu().numpy()] = "stalled"
         choices = {name: monitor.choice for name, monitor in self._monitors.items()}
         history = self._history()
         return Result(
             x=kept.x,
             iterations=kept.k,
-            reason=np.where(done, type(self.stop).__name__, unmet_reason).tolist(),
+            reason=reasons.tolist(),
             residual_norm=kept.residual_norm,
             noise_std=self._noise_std(kept, history),
             choices={name: torch.where(c.found, c.k, -1) for name, c in choices.items()},
             rules_disagree=differ_widely(list(choices.values())) if choices else kept.k < 0,
             projections=projections,
             history=history,
+            weight=kept.weight,
         )
 
     def _noise_std(self, kept: Snapshot, history: History) -> Tensor | None:

@@ -1,0 +1,82 @@
+"""`fbp` with a mask, and with a smoothing of its own choice."""
+
+import numpy as np
+import pytest
+import torch
+from torch import func
+
+import torchrecon as tr
+from tests.helpers import random, relative_error, small_scan
+from torchrecon import simulate
+
+ANGLES = np.linspace(0, 2 * np.pi, 60, endpoint=False)
+FAN = {"source_origin": 60, "origin_detector": 20}
+SCANS = {
+    "parallel": lambda angles: tr.Projector(tr.Volume((24, 24)), tr.ParallelBeam(angles / 2, 35)),
+    "fan": lambda angles: tr.Projector(tr.Volume((24, 24)), tr.FanBeam(angles, 48, **FAN)),
+    "cone": lambda angles: tr.Projector(
+        tr.Volume((4, 24, 24)), tr.ConeBeam(angles, (8, 48), **FAN)
+    ),
+}
+VIEWS = random(2, 60) < 0.5
+
+
+@pytest.mark.parametrize("name", SCANS)
+def test_masked_views_give_the_image_of_the_others(name):
+    A = SCANS[name](ANGLES)
+    b = A(simulate.shepp_logan(A.domain_shape).double())
+    masks = VIEWS.reshape(2, *[1] * (b.ndim - 2), 60, 1)
+    found = tr.fbp(A, b.where(masks, torch.nan), mask=masks)
+    for x, views in zip(found, VIEWS, strict=True):
+        assert relative_error(x, tr.fbp(SCANS[name](ANGLES[views]), b[..., views, :])) < 1e-9
+    torch.testing.assert_close(func.vmap(lambda mask: tr.fbp(A, b, mask=mask))(masks), found)
+
+
+def test_dead_pixels_are_interpolated_and_get_no_gradient():
+    A, mask = SCANS["parallel"](ANGLES), torch.arange(35) % 9 != 4
+    b = (random(60, 1) * torch.arange(35)).requires_grad_()  # which interpolation restores exactly
+    found = tr.fbp(A, b, mask=mask)
+    assert relative_error(found, tr.fbp(A, b)) < 1e-12
+    assert not torch.autograd.grad(found.square().sum(), b)[0][:, ~mask].any()
+    torch.compiler.reset()
+    compiled = torch.compile(tr.fbp, fullgraph=True, backend="aot_eager")
+    assert relative_error(compiled(A, b, mask=mask), found) < 1e-12
+
+
+def butterworth(b, cutoff):
+    f = np.fft.rfftfreq(4 * b.shape[-1])
+    spectrum = np.fft.rfft(b.numpy(), 4 * b.shape[-1]) / (1 + (f / cutoff) ** 6)
+    return torch.from_numpy(np.fft.irfft(spectrum)[..., : b.shape[-1]])
+
+
+@pytest.mark.parametrize("views", [30, 100])
+def test_the_choice_is_near_the_best_window_for_each_sample(views):
+    A = small_scan(64, views)
+    truth, clean = simulate.measure(simulate.random_ellipses, A)
+    b = torch.stack([simulate.gaussian_noise(clean, level) for level in (0.002, 0.03, 0.2)])
+    inside = torch.hypot(*torch.meshgrid([torch.linspace(-1, 1, 64)] * 2, indexing="ij")) < 1
+
+    def errors(x):
+        return ((x - truth) * inside).norm(dim=(1, 2))
+
+    best = torch.stack([errors(tr.fbp(A, butterworth(b, c))) for c in np.geomspace(0.03, 1, 15)])
+    found = tr.fbp(A, b, "auto")
+    assert (errors(found) < 1.25 * best.amin(0)).all()
+    assert errors(found)[2] < 0.6 * errors(tr.fbp(A, b))[2]
+    assert relative_error(tr.fbp(A, 1e-12 * b[1], "auto"), 1e-12 * found[1]) < 1e-4
+
+
+@pytest.mark.parametrize("name", SCANS)
+def test_the_choice_with_masks_gradients_and_no_data(name):
+    A = SCANS[name](ANGLES)
+    truth = simulate.random_ellipses(A.domain_shape)
+    b, mask = simulate.gaussian_noise(A(truth), 0.6).requires_grad_(), VIEWS[0, :, None]
+    auto, ramp = (tr.fbp(A, b, window, mask=mask) for window in ("auto", "ramp"))
+    assert relative_error(auto, truth) < 0.85 * relative_error(ramp, truth)
+    assert relative_error((torch.autograd.grad(auto.sum(), b)[0] * b).sum(), auto.sum()) < 1e-4
+    assert not tr.fbp(A, 0 * b, "auto").any()
+
+
+def test_a_mask_without_views_is_refused():
+    with pytest.raises(ValueError, match="fewer than two views"):
+        tr.fbp(SCANS["fan"](ANGLES), torch.ones(60, 48), mask=False)

@@ -1,0 +1,113 @@
+"""The settings of a total-variation solve."""
+
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+
+from torchrecon._checks import broadcasts_to, finite_array
+from torchrecon._engine.method import Method
+from torchrecon._engine.search import Control
+from torchrecon._engine.solver import Options, Solver
+from torchrecon._methods.tv.method import Path, TotalVariation
+from torchrecon._operators.base import LinearOperator, traits
+from torchrecon._public import public
+from torchrecon._space import Bounds
+from torchrecon._stopping import Consensus
+from torchrecon._stopping.convergence import Convergence
+from torchrecon._stopping.noise import checked_noise_std, is_per_ray
+
+# By then the weight has fallen a thousandfold, and a run with its twin is near 300 projections.
+_PATH_LENGTH = 72
+_MOST_ITERATIONS = 3000
+
+
+@public
+class TV(Solver):
+    """Edge-preserving reconstruction: minimises ½ ‖(A x − b) / σ‖² + λ TV(x) within bounds.
+
+    TV(x) sums the length of the image's gradient over the voxels. docs/tv.md has the details, and
+    docs/solvers.md lists the other keywords.
+
+    Args:
+        weight: λ, as one number or one for each sample. An `nn.Parameter` is learned. The run then
+            ends when the image has converged. With None, λ falls at each iteration, and the
+            stopping rule picks it: see `Result.weight`.
+        bounds: (low, high), each a number, an image or None.
+        noise_std: σ, as for `Discrepancy`. One for each ray makes noisier rays count less.
+    """
+
+    weight: float | Tensor | None
+    bounds: Bounds
+    noise_std: Tensor | None
+
+    _path: Path | None = None
+
+    def __init__(
+        self,
+        A: LinearOperator,
+        weight: float | Tensor | None = None,
+        *,
+        bounds: tuple[Any, Any] | None = (0, None),
+        noise_std: Any = None,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(A, **options)
+        self.weight, self.bounds, self.noise_std = weight, bounds, noise_std
+
+    @property
+    def _default_max_iterations(self) -> int:  # type: ignore[override]
+        return _PATH_LENGTH if getattr(self, "weight", None) is None else _MOST_ITERATIONS
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "max_iterations":
+            self._has_own_limit = value is not None
+        super().__setattr__(name, value)
+        if name == "weight" and not self._has_own_limit:
+            self.max_iterations = None  # type: ignore[assignment]
+
+    def _checked(self, name: str, value: Any) -> Any:
+        if name == "weight" and not isinstance(value, Tensor | None):
+            weights = finite_array(name, value)
+            return torch.from_numpy(weights) if weights.ndim else float(weights)
+        if name == "noise_std" and value is not None:
+            return checked_noise_std(value)
+        return super()._checked(name, value)
+
+    def _mask(self, given: Any, batch: tuple[int, ...]) -> Tensor | None:
+        """Samples with a noise of their own have steps of their own, as they do with a mask."""
+        mask, shape, std = super()._mask(given, batch), self.A.range_shape, self.noise_std
+        weights = torch.as_tensor(self.weight if self.weight is not None else 0)
+        if weights.numel() > 1 and not broadcasts_to(weights.shape, batch):
+            raise ValueError(
+                f"weight has shape {tuple(weights.shape)} for a batch of {batch}: "
+                f"give one number, or one for each sample"
+            )
+        if std is None or std.numel() == 1:
+            return mask
+        if is_per_ray(std, batch, shape) != (std.ndim >= len(shape)):
+            raise ValueError(
+                f"give a noise_std for each sample the shape {(*batch, *[1] * len(shape))}"
+            )
+        if std.ndim == len(shape):
+            return mask
+        return (torch.tensor(True) if mask is None else mask).expand(*batch, *shape)
+
+    def _method(self) -> Method:
+        std, axes = self.noise_std, len(self.A.range_shape)
+        if std is not None and std.numel() == 1:
+            std = std.reshape(())
+        elif std is not None and std.ndim < axes:
+            std = std.reshape(*std.shape, *[1] * axes)
+        return TotalVariation(self.weight, self.bounds, std, traits(self.A).voxel_size, self._path)
+
+    def _control(self, method: Method) -> Control:
+        control = super()._control(method)
+        if self.weight is not None and type(self.stop) is Consensus:
+            return control._replace(stop=Convergence())
+        return control._replace(can_go_on=self.weight is not None or self._has_own_limit)
+
+
+def follow_path(solver: TV, path: Path) -> None:
+    """Make the solver take the weights of another solve, so that slabs of a volume look alike."""
+    solver._path = path

@@ -1,0 +1,117 @@
+"""The step sizes of the primal-dual iteration: a filter on the data, and a number τ for the image.
+
+A Aᵀ weighs a frequency f along the detector by 1/f, until the views are too far apart to share it.
+A dual step S that rises as f up to there makes τ Aᵀ S A nearly the identity, as in filtered back
+projection, and the iteration then needs tens of steps instead of hundreds.
+"""
+
+import math
+
+import scipy.fft
+import torch
+from torch import Tensor
+
+from torchrecon._engine.fast_forward.krylov import Recurrence, spectral_radius
+from torchrecon._engine.system import System, derived
+from torchrecon._space import ratio
+from torchrecon._stopping.trace import white_noise
+
+_LARGEST_STEP = 1 / 3
+# The ramp ends at this many cycles per column, times the views, over the rays in a view.
+_RAMP_END = 0.25
+_LEAST_COLUMNS = 16
+
+# The share of the largest stable τ that is taken, with an exact transpose and without.
+_SAFETY = {True: 0.92, False: 0.7}
+
+
+@derived("number")
+def noise_level(system: System, noise_std: Tensor | None) -> Tensor:
+    """The geometric mean of `noise_std` over the rays in use."""
+    if noise_std is None:
+        return torch.ones((), dtype=torch.float64, device="cpu")
+    std = _on_rays(system, noise_std)
+    if ((std == 0) & (system.used > 0)).any():
+        raise ValueError("noise_std is zero on some rays: make it positive, or mask those rays")
+    logs = torch.where(std > 0, std, 1).log()
+    return (system.data.dot(logs, system.used) / system.rays.count).exp().cpu().double()
+
+
+@derived("data")
+def precision(system: System, noise_std: Tensor | None) -> Tensor:
+    """The weight of each ray, which is 1 at `noise_level`."""
+    if noise_std is None:
+        return system.used
+    std = _on_rays(system, noise_std)
+    return ratio(system.data.spread(noise_level(system, noise_std), std), std) ** 2
+
+
+def _on_rays(system: System, noise_std: Tensor) -> Tensor:
+    std = noise_std.to(system.device, system.dtype)
+    if std.ndim > len(system.data.shape):
+        std = std.expand(*system.layout or system.batch, *system.data.shape).reshape(
+            system.used.shape
+        )
+    return std * system.used
+
+
+@derived("number")
+def views_in_use(system: System) -> Tensor:
+    """The number of views, or 0 if the operator does not weigh frequencies as CT does."""
+    data, used = system.data, system.used
+    if len(data.shape) not in (2, 3) or data.shape[-1] < _LEAST_COLUMNS:
+        return torch.zeros((), dtype=torch.float64, device="cpu")
+    columns = torch.arange(data.shape[-1], device=system.device).to(used) / data.shape[-1]
+    waves = [(2 * math.pi * cycles * columns).cos().expand(data.shape) for cycles in (2, 8)]
+    slow, fast = system.images.norm(system.A.T(torch.stack(waves)))
+    lines = data.total(used.amax(-1).flatten(len(system.batch)).sum(-1))
+    return lines.cpu().double() / math.prod(data.whole_shape[:-2]) * bool(slow > 1.25 * fast)
+
+
+@derived("number")
+def ramp_end(system: System) -> Tensor:
+    """The frequency above which the dual step is constant."""
+    views, rows = views_in_use(system), math.prod(system.data.whole_shape[:-2])
+    rays_in_view = ratio(torch.as_tensor(system.rays.count).cpu(), views * rows)
+    return ratio(_RAMP_END * views, rays_in_view).clamp(max=0.5)
+
+
+def filtered(system: System, noise_std: Tensor | None, data: Tensor, implicit: bool) -> Tensor:
+    """Apply S, or S / (1 + S), weakened on the rays that count less."""
+    columns = data.shape[-1]
+    length = scipy.fft.next_fast_len(2 * columns, real=True)
+    f = torch.fft.rfftfreq(length, dtype=data.dtype, device=data.device).clamp(min=1 / length)
+    step = _LARGEST_STEP * (f / system.data.spread(ramp_end(system), data)).clamp(max=1)
+    response = step / (1 + step) if implicit else step
+
+    def convolve(rows: Tensor) -> Tensor:
+        return torch.fft.irfft(torch.fft.rfft(rows, length) * response, length)[..., :columns]
+
+    if system.mask is None and noise_std is None:
+        return system.used * convolve(system.used * data)
+    # The ramp would magnify the hole that a weak ray leaves, so its neighbours fill it.
+    share = precision(system, noise_std).sqrt().clamp(max=1)
+    data = share * data
+    data = convolve(data + (1 - share) * _mean_of_neighbours(data))
+    return share * (data + _mean_of_neighbours((1 - share) * data))
+
+
+def _mean_of_neighbours(data: Tensor) -> Tensor:
+    padded = torch.nn.functional.pad(data, (1, 1))
+    return (padded[..., 2:] + padded[..., :-2]) / 2
+
+
+@derived("number")
+def primal_step(system: System, noise_std: Tensor | None) -> Tensor:
+    """A τ for which τ ‖Aᵀ S A‖ is just under 1."""
+    A, ones, batch = system.A, system.ones(system.images), system.batch
+    is_exact = A.adjoint_is_exact(system.device)
+
+    def back(data: Tensor) -> Tensor:
+        data = data.reshape(*batch or (1,), *A.range_shape)
+        return A.T(filtered(system, noise_std, data, implicit=False)).reshape(-1, *ones.shape)
+
+    H = Recurrence(A, back, system.images, ones, ones, is_exact)
+    start = (0.1 + white_noise(system.images, ones)).expand(math.prod(batch), *ones.shape)
+    radius = spectral_radius(H, start.contiguous(), least_steps=8, tolerance=0.01)
+    return ratio(_SAFETY[is_exact], radius).reshape(batch)
