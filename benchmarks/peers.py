@@ -65,11 +65,11 @@ def torch_csr(A: tr.Projector, x: torch.Tensor) -> Contender | None:
     return Contender(lambda: transpose @ (matrix @ columns), len(x), note)
 
 
-def torchtomo_projector(A: tr.Projector) -> torch.nn.Module:
+def torchtomo_projector(A: tr.Projector, backend: str = "auto") -> torch.nn.Module:
     import torchtomo
 
     scan, size = A.scan, A.domain_shape[-1]
-    common = {"img_size": size, "n_angles": len(scan.angles), "circle": False, "backend": "auto"}
+    common = {"img_size": size, "n_angles": len(scan.angles), "circle": False, "backend": backend}
     if isinstance(
         scan, tr.ParallelBeam
     ):  # its detector spans the image's side, so it has less to do
@@ -81,7 +81,7 @@ def torchtomo_projector(A: tr.Projector) -> torch.nn.Module:
     steps = (beam.detector_center, beam.row_step, beam.column_step)
     pixels = np.einsum("kij,kvc->vijc", np.stack([0 * i + 1, i, j]), np.stack(steps))
     source, pixels = (torch.tensor(points).flip(-1).float() for points in (beam.source, pixels))
-    return torchtomo.ConeBeam(A.domain_shape, source, pixels, n_samples=size, backend="auto")
+    return torchtomo.ConeBeam(A.domain_shape, source, pixels, n_samples=size, backend=backend)
 
 
 def torchtomo(A: tr.Projector, x: torch.Tensor) -> Contender | None:

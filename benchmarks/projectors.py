@@ -1,12 +1,13 @@
 """Time a forward plus a back projection, per sample, beside the peers that are installed."""
 
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
 import torch
 from harness import Contender, Suite, parser
-from peers import PEERS
+from peers import PEERS, torchtomo_projector
 from problems import projector
 
 import torchrecon as tr
@@ -25,6 +26,8 @@ CASES = [
     ("cone", 128, 180, (1,)),
 ]
 QUICK_CASES = [("parallel", 16, 8, (1, 16)), ("fan", 16, 8, (1,)), ("cone", 16, 4, (1,))]
+TORCH_CASES = [("parallel", 256, 360, (1,)), ("parallel", 64, 90, (1, 16)), ("fan", 256, 360, (1,))]
+TORCH_CASES += [("cone", 64, 45, (1,))]
 
 
 def compare(suite: Suite, title: str, A: tr.Projector, batch: int) -> float:
@@ -37,6 +40,34 @@ def compare(suite: Suite, title: str, A: tr.Projector, batch: int) -> float:
             if contender := set_up(A, x):
                 contenders[name] = contender
     return suite.compare(title, contenders)["torchrecon"]["seconds"]
+
+
+def compare_torch_backend(suite: Suite, title: str, A: tr.Projector, batch: int) -> None:
+    B, x = (
+        tr.Projector(A.volume, A.scan, "torch"),
+        torch.rand(batch, *A.domain_shape).to(suite.device),
+    )
+    contenders = {"eager": Contender(lambda: B.T(B(x)), batch)}
+    if not suite.quick:
+        torch.compiler.reset()
+        compiled = torch.compile(lambda x: B.T(B(x)), fullgraph=True)
+        contenders["compiled"] = Contender(lambda: compiled(x), batch)
+    default = "CPU kernels" if A.adjoint_is_exact(x.device) else "ASTRA"
+    if x.is_cpu or default == "ASTRA":
+        contenders[default] = Contender(lambda: A.T(A(x)), batch)
+    with suppress(ImportError):
+        peer = torchtomo_projector(A, "torch").to(x.device)
+        contenders["torchtomo"] = Contender(lambda: peer.adjoint(peer(x[:, None])), batch)
+    suite.compare(title, contenders)
+
+
+def scans(suite: Suite, cases: list, prefix: str = "") -> Iterator[tuple[str, tr.Projector, int]]:
+    for beam, size, views, batches in QUICK_CASES if suite.quick else cases:
+        A = projector(beam, size, views, size if beam == "cone" else None)
+        for batch in batches:
+            shape = " x ".join(map(str, A.domain_shape))
+            if suite.wants(title := f"{prefix}{beam} {shape}, {views} views, batch {batch}"):
+                yield title, A, batch
 
 
 @compiling.kernel
@@ -63,16 +94,13 @@ def main() -> None:
     suite = Suite("projectors", parser(__doc__).parse_args())
     peak = peak_rate(1000 if suite.quick else 20_000_000)
     suite.record("the CPU's peak multiply-adds per second", peak)
-    for beam, size, views, batches in QUICK_CASES if suite.quick else CASES:
-        A = projector(beam, size, views, size if beam == "cone" else None)
-        for batch in batches:
-            title = f"{beam} {' x '.join(map(str, A.domain_shape))}, {views} views, batch {batch}"
-            if not suite.wants(title):
-                continue
-            seconds = compare(suite, title, A, batch)
-            if beam == "parallel" and suite.device.type == "cpu":
-                entries = traits(A).rows().column_counts(np.ones(np.prod(A.range_shape))).sum()
-                suite.record(f"{title}: fraction of the peak", 2 * entries / seconds / peak)
+    for title, A, batch in scans(suite, CASES):
+        seconds = compare(suite, title, A, batch)
+        if isinstance(A.scan, tr.ParallelBeam) and suite.device.type == "cpu":
+            entries = traits(A).rows().column_counts(np.ones(np.prod(A.range_shape))).sum()
+            suite.record(f"{title}: fraction of the peak", 2 * entries / seconds / peak)
+    for case in scans(suite, TORCH_CASES, "torch backend, "):
+        compare_torch_backend(suite, *case)
     suite.save()
 
 
