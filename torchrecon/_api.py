@@ -1,5 +1,6 @@
 """The public names of the top level. Loading them loads torch."""
 
+from torchrecon._alignment import align
 from torchrecon._engine.loop.result import History, Interrupted, Result
 from torchrecon._fbp import fbp
 from torchrecon._geometry import ConeBeam, FanBeam, ParallelBeam, VectorBeam, Volume
@@ -73,6 +74,7 @@ __all__ = [
     "StoppingRule",
     "VectorBeam",
     "Volume",
+    "align",
     "fbp",
     "from_astra",
     "from_skimage",

@@ -1,0 +1,44 @@
+"""The public call: its checks, and from shifts to a scan."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrecon._alignment.scans import shifted
+from torchrecon._alignment.search import find_shifts
+from torchrecon._checks import all_finite, batch_shape
+from torchrecon._geometry import Scan
+from torchrecon._masks import combined_mask, masked
+from torchrecon._operators import Projector
+from torchrecon._public import public
+
+
+@public
+def align(A: Projector, b: Tensor, *, mask: Any = None) -> Scan:
+    """Return `A.scan` with each view's detector moved to where the data say that it was.
+
+    Shifts that only move the object are left out. If none stands out from the noise, the result
+    is `A.scan` itself, and otherwise a `VectorBeam`.
+
+    Args:
+        A: The projector of the scan as it was meant. Its volume must cover the object.
+        b: The line integrals of one scan, without batch axes.
+        mask: False on the rays to leave out. It broadcasts to `b`.
+    """
+    if not isinstance(A, Projector):
+        raise TypeError(f"align needs a Projector, which has a scan, got {type(A).__name__}")
+    if batch_shape("b", b, A.range_shape):
+        raise ValueError(
+            f"align takes one scan of shape {A.range_shape}, got {tuple(b.shape)}: align each "
+            f"sample in turn, or describe slices that moved together as one 3D scan"
+        )
+    mask = combined_mask(None, mask, A.range_shape, ())
+    b = masked(b.detach().to(torch.promote_types(b.dtype, torch.float32)), mask)
+    all_finite("b", b, "mask those rays")
+    shifts = find_shifts(A.volume, A.scan.to_vectors(), b, mask)
+    return (
+        shifted(A.scan.to_vectors(), shifts[:, -len(A.scan.detector_shape) :])
+        if shifts.any()
+        else A.scan
+    )
