@@ -125,6 +125,7 @@ def test_pixels_that_no_ray_sees_stay_empty():
     [
         tr.SIRT,
         tr.CGLS,
+        tr.TV,
         lambda A: tr.SIRT(A, stop=tr.NCP()),
         lambda A: tr.SIRT(A, stop=tr.GCV()),
         lambda A: tr.OSSART(A, stop=None, max_iterations=5),
