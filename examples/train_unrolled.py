@@ -1,4 +1,4 @@
-"""Train an unrolled network on sparse-view scans, and compare it with FBP and SIRT."""
+"""Train an unrolled network with random views for each sample, beside FBP, SIRT and TV."""
 
 import argparse
 from functools import partial
@@ -11,6 +11,7 @@ from tqdm import trange
 import torchrecon as tr
 
 BATCH = 4
+NOISE = 0.03
 
 
 class Denoiser(nn.Module):
@@ -32,14 +33,22 @@ class Denoiser(nn.Module):
         return x + self.layers(x)
 
 
-def simulate(A, seeds):
-    """Return phantoms and their data, which are made on a finer grid and get 3 % of noise."""
-    images, data = [], []
-    for seed in seeds:
-        image, b = tr.simulate.measure(partial(tr.simulate.random_ellipses, seed=seed), A)
-        images.append(image)
-        data.append(tr.simulate.gaussian_noise(b, 0.03, seed=seed))
+def phantoms_and_data(A, seeds):
+    """Return phantoms and their clean data, which are made on a finer grid."""
+    phantoms = (partial(tr.simulate.random_ellipses, seed=seed) for seed in seeds)
+    images, data = zip(*(tr.simulate.measure(phantom, A) for phantom in phantoms), strict=True)
     return torch.stack(images), torch.stack(data)
+
+
+def acquire(clean, views):
+    """Return noisy data, and a mask of `views` random views. Both are new in each call."""
+    b = tr.simulate.gaussian_noise(clean, NOISE, seed=None, batch_dims=1)
+    return b, torch.rand(*clean.shape[:2], 1).argsort(1) < views
+
+
+def reconstruct(network, b, mask):
+    start = tr.CGLS(network.A, stop=None, max_iterations=8)(b, mask=mask)
+    return network(b, start, mask=mask)
 
 
 def psnr(x, truth):
@@ -47,27 +56,16 @@ def psnr(x, truth):
     return -10 * (x - truth).square().mean((-2, -1)).log10()
 
 
-def train(network, images, data, steps):
+def train(network, images, clean, views, steps):
     optimiser = torch.optim.Adam(network.parameters())
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 5e-3, steps, pct_start=0.1)
     for _ in trange(steps, desc="training", leave=False, disable=None):
         batch = torch.randint(len(images), (BATCH,))
         optimiser.zero_grad()
-        (-psnr(network(data[batch]), images[batch]).mean()).backward()
+        x = reconstruct(network, *acquire(clean[batch], views))
+        (-psnr(x, images[batch]).mean()).backward()
         optimiser.step()
         schedule.step()
-
-
-def best(candidates, truth):
-    """Pick the best candidate for each sample, which takes the truth."""
-    candidates = torch.stack(candidates)
-    return candidates[psnr(candidates, truth).argmax(0), range(len(truth))]
-
-
-def best_sirt(A, b, truth, **options):
-    iterates = []
-    tr.SIRT(A, stop=None, callback=lambda now: iterates.append(now.x), **options)(b)
-    return best(iterates, truth)
 
 
 def draw(images, truth, path):
@@ -76,30 +74,30 @@ def draw(images, truth, path):
     }
     figure, axes = plt.subplots(1, len(panels), figsize=(9, 2.3), layout="constrained")
     for ax, (title, x) in zip(axes, panels.items(), strict=True):
-        ax.imshow(x, cmap="gray", vmin=0, vmax=1)
+        ax.imshow(x.numpy(), cmap="gray", vmin=0, vmax=1)
         ax.set_title(title, fontsize=10)
         ax.set_axis_off()
     figure.savefig(path)
     plt.close(figure)
 
 
-def main(size=64, views=20, steps=2000, phantoms=512, picture="unrolled.png"):
+def main(size=64, views=20, steps=1500, phantoms=512, picture="unrolled.png"):
     torch.manual_seed(0)
-    A = tr.Projector(tr.Volume((size, size)), tr.ParallelBeam(views, round(1.42 * size)))
-    solver = tr.OSSART(A, subsets=2)
-    network = tr.nn.Unrolled(solver, Denoiser(), depth=6, start=partial(tr.fbp, A, filter="hann"))
-    train(network, *simulate(A, range(phantoms)), steps)
+    A = tr.Projector(tr.Volume((size, size)), tr.ParallelBeam(3 * views, round(1.42 * size)))
+    network = tr.nn.Unrolled(tr.OSSART(A, subsets=2), Denoiser(), depth=6)
+    train(network, *phantoms_and_data(A, range(phantoms)), views, steps)
 
-    truth, b = simulate(A, range(phantoms, phantoms + max(phantoms // 16, 2)))  # never trained on
+    truth, clean = phantoms_and_data(A, range(phantoms, phantoms + max(phantoms // 16, 2)))
+    b, mask = acquire(clean, views)
     with torch.no_grad():
         images = {
-            "FBP": best([tr.fbp(A, b, name) for name in ("ramp", "cosine", "hann")], truth),
-            "SIRT": best_sirt(A, b, truth, max_iterations=8 * size),
-            "SIRT, x ≥ 0": best_sirt(A, b, truth, max_iterations=8 * size, bounds=(0, None)),
-            "Unrolled": network(b),
+            "FBP": tr.fbp(A, b, "auto", mask=mask),
+            "SIRT, x ≥ 0": tr.SIRT(A, bounds=(0, None))(b, mask=mask),
+            "TV": tr.TV(A)(b, mask=mask),
+            "Unrolled": reconstruct(network, b, mask),
         }
     scores = {name: float(psnr(x, truth).mean()) for name, x in images.items()}
-    print(f"Mean PSNR on {len(b)} unseen phantoms, with the best filter and the best stop for each")
+    print(f"Mean PSNR on {len(b)} unseen phantoms, each with its own {views} views")
     for name, score in scores.items():
         print(f"{name:12} {score:5.1f} dB")
     draw({name: x[0] for name, x in images.items()}, truth[0], picture)
@@ -108,6 +106,6 @@ def main(size=64, views=20, steps=2000, phantoms=512, picture="unrolled.png"):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=2000, help="training steps")
+    parser.add_argument("--steps", type=int, default=1500, help="training steps")
     parser.add_argument("--picture", default="unrolled.png", help="where to save the comparison")
     main(**vars(parser.parse_args()))

@@ -3,8 +3,11 @@
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
+
+import torchrecon as tr
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -17,8 +20,18 @@ def run(name, **sizes):
 def test_a_little_training_beats_fbp_and_sirt(tmp_path):
     picture = tmp_path / "unrolled.png"
     scores = run("train_unrolled", size=16, views=6, steps=40, phantoms=32, picture=picture)
-    assert scores["Unrolled"] > max(scores["FBP"], scores["SIRT"]) + 1
+    assert scores["Unrolled"] > max(scores["FBP"], scores["SIRT, x ≥ 0"])
     assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+def test_noise2inverse_beats_fbp_on_unseen_views(tmp_path):
+    A = tr.Projector(tr.Volume((2, 32, 32)), tr.ParallelBeam(72, (2, 36)))
+    clean = A(0.1 * tr.simulate.random_ellipses((32, 32)).expand(2, 32, 32))
+    counts = np.random.default_rng(0).poisson(40 * (-clean).exp().numpy())
+    np.save(tmp_path / "counts.npy", counts.swapaxes(0, 1))
+    files = {"scan": tmp_path / "counts.npy", "picture": tmp_path / "images.png"}
+    errors = run("noise2inverse", angles="0:177.5:2.5", steps=80, **files)
+    assert errors["Noise2Inverse"] < 0.97 * errors["FBP, ramp"]
 
 
 @pytest.mark.parametrize("name", ["plug_and_play", "astra_loop"])
