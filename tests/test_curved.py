@@ -83,6 +83,7 @@ def test_each_kernel_matches_a_slow_tracer_and_its_transpose(name):
     expected = joseph.project(volume, scan, x.numpy())
     assert relative_error(A(x), expected) < 1e-11
     assert relative_error(A(x.float()), expected) < 1e-5
+    assert relative_error(tr.Projector(volume, scan, "torch")(x), expected) < 1e-9
     assert (A(x) * y).sum().item() == pytest.approx((x * A.T(y)).sum().item(), rel=1e-11)
     assert relative_error(traits(A).rows().squared_norms(), dense(A).square().sum(1)) < 1e-11
     assert relative_error(A.views([4, 1])(x), expected[..., [4, 1], :]) < 1e-11
@@ -131,8 +132,7 @@ def test_it_is_part_of_the_value_and_leaves_astra_out():
     assert scan != replace(scan, curved=False)
     A = tr.Projector(PLANE, scan)
     assert A.adjoint_is_exact("cuda")
-    with pytest.warns(UserWarning, match="copied to the CPU.*curved"):
-        assert isinstance(A._new_backend(torch.device("cuda")), CpuBackend)
+    assert type(A._new_backend(torch.device("cuda"))).__name__ == "TorchBackend"
 
 
 @pytest.mark.parametrize(

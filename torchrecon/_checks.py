@@ -104,8 +104,8 @@ def batch_shape(name: str, value: Any, shape: tuple[int, ...]) -> tuple[int, ...
 
 
 def broadcasts_to(shape: Sequence[int], target: Sequence[int]) -> bool:
-    pairs = zip(reversed(shape), reversed(target), strict=False)
-    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
+    axes = range(-len(shape), 0)  # torch 2.6 cannot compile a zip of unequal lengths
+    return len(shape) <= len(target) and all(shape[axis] in (1, target[axis]) for axis in axes)
 
 
 def fitting_tensor(name: str, value: Any, shape: tuple[int, ...]) -> Tensor:

@@ -6,8 +6,9 @@ which means nothing in another process. A program that may be saved gets the pic
 
 import pickle
 import secrets
+from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, List  # noqa: UP035
+from typing import Any, List, TypeVar  # noqa: UP035
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import torch
@@ -18,6 +19,8 @@ from torchrecon._modes import constant_when_compiled
 # In the signature of an op, torch 2.6 reads only this spelling of a list.
 Sizes = List[int]  # noqa: UP006
 Tensors = List[Tensor]  # noqa: UP006
+
+_Value = TypeVar("_Value")
 
 _objects: WeakValueDictionary[int, Any] = WeakValueDictionary()
 _portable: WeakKeyDictionary[Any, Tensor] = WeakKeyDictionary()
@@ -30,7 +33,20 @@ def new_handle(owner: object) -> Tensor:
         return torch.tensor(number, device="cpu")
 
 
-@constant_when_compiled
+def constant_for_owner(function: Callable[[Any], _Value]) -> Callable[[Any], _Value]:
+    """Make the compiler run a function of a handle's owner, not trace it, and keep the result."""
+
+    @constant_when_compiled  # torch 2.6 cannot pass it a module
+    def by_address(address: int) -> _Value:
+        return function(next(owner for owner in _objects.values() if id(owner) == address))
+
+    def call(owner: Any) -> _Value:
+        return by_address(id(owner)) if torch.compiler.is_dynamo_compiling() else function(owner)
+
+    return call
+
+
+@constant_for_owner
 def portable_handle(owner: object) -> Tensor:
     """Return a handle that works in any process, for an object that never changes."""
     # torch.export shows a shared module as a stand-in, which has the module's own attributes.

@@ -1,5 +1,6 @@
 """Which of torch's modes and transforms are on. Its private interfaces are used here alone."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
@@ -117,11 +118,13 @@ def is_recording() -> bool:
 @constant_when_compiled
 def is_exporting() -> bool:
     """Whether the graph that is being made may outlive this process."""
-    # Before torch 2.7 there is one flag, which only export sets.
     flags = vars(torch.compiler)
-    if flags.get("_is_exporting_flag", flags["_is_compiling_flag"]):
-        return True
-    return not flags["_is_compiling_flag"] and is_recording()
+    if "_is_exporting_flag" in flags:
+        return flags["_is_exporting_flag"] or (not flags["_is_compiling_flag"] and is_recording())
+    # In torch 2.6 only a non-strict export sets a flag, and a strict one tells its tracer.
+    dynamo = sys.modules.get("torch._dynamo.symbolic_convert")
+    tracer = dynamo and getattr(dynamo.tls, "current_tx", None)
+    return bool(tracer.export) if tracer else flags["_is_compiling_flag"] or is_recording()
 
 
 def carries_derivatives(*tensors: Tensor | None, learns: bool = False) -> bool:

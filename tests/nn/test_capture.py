@@ -99,8 +99,8 @@ def test_an_adaptive_solve_is_refused(name):
 @pytest.mark.filterwarnings("ignore:Attempted to insert a get_attr Node")
 def test_linearize():
     x, tangent = random(2, 6, 6)
-    _, derivative = torch.func.linearize(lambda x: SCAN(x**2), x)
-    assert relative_error(derivative(tangent), SCAN(2 * x * tangent)) < 1e-12
+    _, derivative = torch.func.linearize(lambda x: tr.fbp(SCAN, SCAN(x**2)), x)
+    assert relative_error(derivative(tangent), tr.fbp(SCAN, SCAN(2 * x * tangent))) < 1e-12
 
 
 def test_under_autocast_half_precision_images_give_float32_sums():
@@ -111,3 +111,13 @@ def test_under_autocast_half_precision_images_give_float32_sums():
     assert (x.dtype, found.dtype) == (torch.float16, torch.float32)
     assert found.max() > torch.finfo(torch.float16).max
     assert relative_error(found, A.T(A(image))) < 1e-6
+
+
+@pytest.mark.parametrize("capture", ["export", "make_fx"])
+def test_the_automatic_filter_is_not_frozen_for_one_input(capture):
+    class Automatic(nn.Module):
+        def forward(self, b):
+            return tr.fbp(SCAN, b, "auto")
+
+    with pytest.raises(RuntimeError, match="name a filter"):
+        CAPTURES[capture](Automatic())

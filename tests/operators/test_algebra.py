@@ -70,6 +70,13 @@ def test_solvers_take_it_as_they_take_its_matrix(name):
         assert relative_error(*results) < 1e-8, method
 
 
+@pytest.mark.parametrize("name", ["multiple", "sum", "product", "views"])
+def test_tv_takes_it_as_it_takes_its_matrix(name):
+    b = both(name)[1](random(6, 6).abs())
+    found, right = (tr.TV(each, 0.1, stop=None, max_iterations=300)(b) for each in both(name))
+    assert relative_error(found, right) < 1e-2
+
+
 def test_a_rule_stops_a_multiple_where_it_stops_the_operator():
     scan = small_scan()
     b = noisy_data(scan, 0.15)[0]

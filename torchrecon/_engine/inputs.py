@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrecon._checks import batch_shape, broadcasts_to, fitting_tensor
+from torchrecon._modes import working_dtype
 from torchrecon._operators.base import LinearOperator
 from torchrecon._space import Bounds
 
@@ -14,7 +15,7 @@ from torchrecon._space import Bounds
 def working_data(A: LinearOperator, b: Any) -> Tensor:
     """Return b in at least single precision."""
     batch_shape("b", b, A.range_shape)
-    return b.to(torch.promote_types(b.dtype, torch.float32))
+    return b.to(working_dtype(b))
 
 
 def expanded_start(A: LinearOperator, x0: Tensor | None, b: Tensor) -> Tensor | None:
@@ -33,7 +34,8 @@ def expanded_start(A: LinearOperator, x0: Tensor | None, b: Tensor) -> Tensor | 
 def common_batch(A: LinearOperator, name: str, x: Any, b: Any) -> tuple[int, ...]:
     """Return the batch axes of images and data, either of which may serve several samples."""
     batches = batch_shape(name, x, A.domain_shape), batch_shape("b", b, A.range_shape)
-    pairs = zip(reversed(batches[0]), reversed(batches[1]), strict=False)
+    shared = min(len(batches[0]), len(batches[1]))
+    pairs = [(batches[0][axis], batches[1][axis]) for axis in range(-shared, 0)]
     if not all(one == other or 1 in (one, other) for one, other in pairs):
         raise ValueError(
             f"the batch axes of {name} and b are {batches[0]} and {batches[1]}: "

@@ -18,7 +18,7 @@ from torchrecon._engine.search import Control
 from torchrecon._engine.solve import solve
 from torchrecon._engine.system import System, refresh
 from torchrecon._masks import combined_mask, own_mask
-from torchrecon._modes import full_precision, has_values, is_mapped, is_transformed
+from torchrecon._modes import full_precision, has_values, is_mapped, is_transformed, working_dtype
 from torchrecon._operators.base import LinearOperator, checked_operator, traits
 from torchrecon._space import Bounds
 from torchrecon._stopping import Consensus, Hutchinson, Iterate, MonotoneError, StoppingRule
@@ -223,8 +223,8 @@ class SteppingSolver(Solver):
     def step(self, x: Tensor, b: Tensor, *, mask: Any = None) -> Tensor:
         """Return the iterate after `x`. It never waits for the device, so it lets NaN pass."""
         batch = common_batch(self.A, "x", x, b)
-        dtype = torch.promote_types(x.dtype, b.dtype)
-        x, b = (t.to(torch.promote_types(dtype, torch.float32)) for t in (x, b))
+        dtype = x.dtype if x.dtype == b.dtype else working_dtype(x, b)
+        x, b = x.to(working_dtype(x, b)), b.to(working_dtype(x, b))
         is_plain = not torch.compiler.is_compiling() and has_values(b)
         if is_plain and traits(self.A).reads_learned():
             refresh(self._cache, b)

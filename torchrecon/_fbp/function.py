@@ -13,7 +13,7 @@ from torchrecon._fbp.masking import completed
 from torchrecon._fbp.smoothing import choose_cutoff, smoothed
 from torchrecon._handles import Sizes
 from torchrecon._masks import combined_mask, masked
-from torchrecon._modes import full_precision, has_values, result_dtype
+from torchrecon._modes import full_precision, has_values, is_recording, result_dtype, working_dtype
 from torchrecon._operators import Projector, autograd
 from torchrecon._operators.base import traits
 from torchrecon._public import public
@@ -41,7 +41,7 @@ def fbp(A: Projector, b: Tensor, filter: str = "ramp", *, mask: Any = None) -> T
         )
     one_of("filter", filter, (*WINDOWS, "auto"))
     batch = batch_shape("b", b, A.range_shape)
-    data, factors = b.to(torch.promote_types(b.dtype, torch.float32)), None
+    data, factors = b.to(working_dtype(b)), None
     mask = combined_mask(None, mask, A.range_shape, batch)
     if not torch.compiler.is_compiling() and has_values(b):
         fix = "the filter would spread them over the image, so leave them out with mask="
@@ -53,13 +53,14 @@ def fbp(A: Projector, b: Tensor, filter: str = "ramp", *, mask: Any = None) -> T
             torch.compiler.disable(best_cutoff) if torch.compiler.is_compiling() else best_cutoff
         )
         data = smoothed(data, choose(A, data, factors))
-    return _reconstruct(A, data, factors, "ramp" if filter == "auto" else filter).to(
-        result_dtype(b)
-    )
+    window = "ramp" if filter == "auto" else filter
+    return _reconstruct(A, data, factors, window).to(result_dtype(b))
 
 
 def best_cutoff(A: Projector, b: Tensor, factors: Tensor | None = None) -> Tensor:
     """Return the cutoff of the filter "auto", for `smoothed`. It takes one back projection."""
+    if is_recording():
+        raise RuntimeError('a trace would keep what "auto" chose for this one input: name a filter')
     with full_precision(b):
         return choose_cutoff(A, b, _reconstruct(A, b.detach(), factors, "ramp"), factors)
 

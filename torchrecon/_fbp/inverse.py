@@ -1,5 +1,7 @@
 """Filtered back projection as a linear operator."""
 
+from typing import Any
+
 import numpy as np
 from torch import Tensor
 
@@ -23,6 +25,7 @@ class Inverse(LinearOperator):
 
     def __init__(self, volume: Volume, scan: VectorBeam, window: str, fourier: bool) -> None:
         super().__init__(scan.sinogram_shape, volume.shape)
+        self._arguments = (volume, scan, window, fourier)
         self._data_shape = rows, _, columns = (1, *scan.sinogram_shape)[-3:]
         self._leaning = Laminography(volume, scan, window) if is_laminography(scan) else None
         if self._leaning:
@@ -57,6 +60,10 @@ class Inverse(LinearOperator):
         self._spread = VoxelDriven(
             volume.shape, self._filtered_shape, column, orbit.depth, row, fourier, arc
         )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A traced program holds this, without the kernels' tables."""
+        return Inverse, self._arguments
 
     def project(self, x: Tensor) -> Tensor:
         if self._leaning:

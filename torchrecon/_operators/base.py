@@ -1,7 +1,6 @@
 """The interface that every operator shares, and what else the engine may ask of one."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -11,20 +10,18 @@ from torch import Tensor, nn
 from torchrecon._checks import batch_shape, shape_tuple
 from torchrecon._handles import new_handle, portable_handle
 from torchrecon._modes import (
-    constant_when_compiled,
     derivatives_are_on,
     is_exporting,
     is_traced,
     is_tracked,
     is_transformed,
-    is_wrapped,
-    needs_derivative,
     result_dtype,
     working_dtype,
 )
 from torchrecon._operators.autograd import LinearMap, evaluate, result_shape
 from torchrecon._operators.backends.cpu.rows import Rows
 from torchrecon._operators.formulas import Formula, Multiple, Product, Sum
+from torchrecon._operators.learned import gives_learned, tensor_attributes, try_for_learned
 from torchrecon._operators.norm import largest_singular_value
 from torchrecon._operators.views import Views, view_axis, view_numbers
 from torchrecon._public import public
@@ -66,9 +63,9 @@ class Traits:
         """Return those that the map is seen to depend on."""
         if self.is_fixed:
             return []
-        held = [value for module in self.A.modules() for value in module.__dict__.values()]
-        held = [*self.A.parameters(), *self.A.buffers(), *held]
-        return [value for value in held if isinstance(value, Tensor)]
+        modules = list(self.A.modules())
+        held = [getattr(modules[place], name) for place, name in tensor_attributes(self.A)]
+        return [*self.A.parameters(), *self.A.buffers(), *held]
 
     def holds_learned(self) -> bool:
         """Whether one of `tensors` can carry a derivative."""
@@ -79,7 +76,7 @@ class Traits:
     def reads_learned(self) -> bool:
         """Whether the code, when it last ran, got such a tensor from elsewhere: a closure, say."""
         if torch.compiler.is_compiling() and not self.is_fixed:
-            return _try_for_learned(self.A)
+            return try_for_learned(self.A)
         return self.A._read_learned
 
     def magnitudes(self) -> "LinearOperator":
@@ -230,7 +227,7 @@ class LinearOperator(nn.Module):
         if not derivatives_are_on() or x.is_meta or is_traced(x):
             return linear(x, adjoint)
         if is_transformed():
-            self._read_learned = _gives_learned(self, x.detach(), adjoint)
+            self._read_learned = gives_learned(self, x.detach(), adjoint)
             return evaluate(self, x, adjoint) if self._read_learned else linear(x, adjoint)
         result = evaluate(self, x.detach(), adjoint)
         if is_tracked(result) != self._read_learned:
@@ -250,20 +247,6 @@ class LinearOperator(nn.Module):
         return f"{self.domain_shape} -> {self.range_shape}"
 
 
-def _gives_learned(A: LinearOperator, constant: Tensor, adjoint: bool) -> bool:
-    """Try the code on no sample, which is free, or else on one."""
-    for samples in (0, 1) if is_wrapped(constant) else (1,):
-        with suppress(Exception):  # code that torch cannot follow passes on no derivative
-            code = A.backproject if adjoint else A.project
-            return needs_derivative(code(constant[:samples]))
-    return False
-
-
-@constant_when_compiled
-def _try_for_learned(A: LinearOperator) -> bool:
-    return _gives_learned(A, torch.ones(1, *A.domain_shape), adjoint=False)
-
-
 def checked_operator(A: Any) -> LinearOperator:
     if not isinstance(A, LinearOperator):
         raise TypeError(
@@ -274,6 +257,9 @@ def checked_operator(A: Any) -> LinearOperator:
 
 
 class _TransposeTraits(Traits):
+    def tensors(self) -> list[Tensor]:
+        return traits(self.A.operator).tensors()
+
     def reads_learned(self) -> bool:
         return traits(self.A.operator).reads_learned()
 
@@ -322,6 +308,10 @@ class _CombinedTraits(Traits):
     @property
     def voxel_size(self) -> tuple[float, ...]:
         return traits(self.A.formula.parts[-1]).voxel_size
+
+    def tensors(self) -> list[Tensor]:
+        held = [tensor for part in self.A.formula.parts for tensor in traits(part).tensors()]
+        return [*self.A.formula.variables, *held]
 
     def holds_learned(self) -> bool:
         variables, parts = self.A.formula.variables, self.A.formula.parts

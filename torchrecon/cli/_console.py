@@ -35,6 +35,8 @@ def collecting_warnings() -> Iterator[list[str]]:
 
     with warnings.catch_warnings():
         warnings.showwarning = collect
+        # The command tries the angles' unit on the data, and names the flag to change.
+        warnings.filterwarnings("ignore", "angles are radians")
         yield seen
 
 
