@@ -11,28 +11,24 @@ import torchrecon as tr
 from torchrecon import simulate
 
 
-def generator(channels: int = 32) -> nn.Module:
-    """Return a network from a fixed code to an image four times as wide."""
+def generator(channels: int = 24) -> nn.Module:
+    """Return a network from a fixed code to an image twice as wide."""
     layers: list[nn.Module] = []
-    for scale in (1, 2, 2):
-        layers += [nn.Upsample(scale_factor=scale, mode="bilinear")]
-        layers += [
-            nn.Conv2d(channels, channels, 3, padding=1),
-            nn.GroupNorm(8, channels),
-            nn.GELU(),
-        ]
-    return nn.Sequential(*layers, nn.Conv2d(channels, 1, 1), nn.Softplus(beta=10))
+    for scale in (1, 2):
+        layers += [nn.Upsample(scale_factor=scale), nn.Conv2d(channels, channels, 3, padding=1)]
+        layers += [nn.GroupNorm(8, channels), nn.GELU()]
+    return nn.Sequential(*layers, nn.Conv2d(channels, 1, 1))
 
 
-def main(size: int = 64, views: int = 60, noise: float = 0.15, limit: int = 1500):
+def main(size: int = 64, views: int = 60, noise: float = 0.15, limit: int = 1200):
     torch.manual_seed(0)
     A = tr.Projector(tr.Volume((size, size)), tr.ParallelBeam(views, round(1.42 * size)))
     truth, clean = simulate.measure(simulate.shepp_logan, A)
     b = simulate.gaussian_noise(clean, noise)
 
-    network, code = generator(), torch.randn(1, 32, size // 4, size // 4)
-    optimiser = torch.optim.Adam(network.parameters(), lr=3e-3)
-    rule, ncp = tr.HeldOut(patience=100), tr.NCP()
+    network, code = generator(), torch.randn(1, 24, size // 2, size // 2)
+    optimiser = torch.optim.Adam(network.parameters(), lr=5e-3)
+    rule, ncp = tr.HeldOut(patience=50), tr.NCP()
     fitted, errors = rule.training_mask(A.range_shape), []
     for _ in range(limit):  # in earnest, keep the best image and leave when rule.done
         x = network(code)[0, 0]

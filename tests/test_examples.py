@@ -43,6 +43,5 @@ def test_a_rule_stops_near_the_best_iterate(name):
 
 
 def test_held_out_views_stop_a_deep_image_prior():
-    stopped, best, unstopped = run("deep_image_prior", size=24, views=24, noise=0.8, limit=300)
-    assert stopped < 1.15 * best
-    assert stopped < unstopped
+    stopped, best, unstopped = run("deep_image_prior", size=24, views=24, noise=0.3, limit=200)
+    assert stopped < 1.15 * best < unstopped

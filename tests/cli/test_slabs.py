@@ -80,7 +80,7 @@ def test_help_and_info_import_neither_torch_nor_scipy(tmp_path):
     assert output.split("\n")[:2] == ["[0, 0, 2, 0]", "set()"]
 
 
-@pytest.mark.parametrize(("method", "memory"), [("tv", 0.008), ("fbp --filter auto", 0.001)])
+@pytest.mark.parametrize(("method", "memory"), [("tv", 0.005), ("fbp --filter auto", 0.001)])
 def test_all_slabs_take_the_first_ones_smoothing(reconstruct, solved, method, memory):
     write("scan.h5", counts(project(HALF[::3], 28)), HALF[::3])
     line = f"scan.h5 --method {method}"
@@ -89,4 +89,4 @@ def test_all_slabs_take_the_first_ones_smoothing(reconstruct, solved, method, me
     assert len(solved) > 2
     assert (summary["weight"] if method == "tv" else summary["cutoff"]) > 0
     errors = np.linalg.norm(x - whole, axis=(1, 2)) / np.linalg.norm(whole, axis=(1, 2)).max()
-    assert errors.max() < 0.05
+    assert errors.max() < 0.02

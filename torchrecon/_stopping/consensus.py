@@ -36,7 +36,7 @@ _COARSE_GRID = 600
 _LEAST_GAIN, _LEAST_RUN, _LONG_RUN = 0.08, 40, 2000
 
 # TV's weight halves in about six iterations. After the first twelve, its residual only falls.
-_PATH_PATIENCE, _PATH_START, _SWING = 6, 12, 1.03
+_PATH_PATIENCE, _PATH_START, _SETTLED, _SWING = 6, 12, 1.005, 1.03
 
 # An estimated trace can reach n or m, which must leave the price and the fee finite.
 _LEAST_UNFITTED_SHARE = 0.1
@@ -108,10 +108,7 @@ class Consensus(StoppingRule):
         correlation, evenness = texture(residual, norm)
         power: float | Tensor = _WHITENESS_POWER
         if "swings" in notes:  # what is smooth in such a residual is signal still to be fitted
-            rises = (norm > _SWING * notes.get("least norm", norm)) & (iterate.k > _PATH_START)
-            notes["swings"] = notes["swings"] | rises
-            is_early = iterate.k <= _PATH_START
-            notes["least norm"] = norm if is_early else norm.minimum(notes["least norm"])
+            _note_swings(notes, norm, int(iterate.k))
             power = torch.where(notes["swings"], 2 * _WHITENESS_POWER, _WHITENESS_POWER)
         like_noise = (1 - correlation) ** power * evenness.clamp(min=_LEAST_EVENNESS)
         fitted = trace / iterate.n
@@ -142,6 +139,14 @@ class Consensus(StoppingRule):
         if "swings" in notes:
             return _SteadyMinimum(like, self.patience, notes)
         return _ConfirmedMinimum(like, self.patience, tools["GCV"])
+
+
+def _note_swings(notes: dict[str, Any], norm: Tensor, k: int) -> None:
+    """Record whether the residual has swung at all, and the last k at which it had not settled."""
+    least = norm if k <= _PATH_START else norm.minimum(notes["least"])
+    unsettled = notes.get("unsettled", torch.zeros_like(norm))
+    notes["unsettled"] = torch.where(norm > _SETTLED * least, k, unsettled.clamp(min=_PATH_START))
+    notes.update(least=least, swings=notes["swings"] | (norm > _SWING * least))
 
 
 def _point_before(k: int | Tensor, ks: list[int], points: list[Tensor]) -> Tensor:
@@ -195,8 +200,9 @@ class _ConfirmedMinimum(Minimum):
 
 
 class _SteadyMinimum(Minimum):
-    """A minimum on TV's path. If the residual has risen, the iteration is still swinging, as it
-    does for long when angles are missing, and no minimum is final before the path ends.
+    """A minimum on TV's path, which is not final while the residual stands above its least.
+
+    The iteration is then still swinging, as it does for long when angles are missing.
     """
 
     def __init__(self, like: Tensor, patience: int | None, notes: dict[str, Any]) -> None:
@@ -207,7 +213,7 @@ class _SteadyMinimum(Minimum):
         done = self.done
         super()._observe(k, score, undecided)
         self._settled = self.done
-        self.done = done | (self._settled & ~self._notes["swings"] & (k > _PATH_START))
+        self.done = done | (self._settled & (k >= self._notes["unsettled"] + _PATH_PATIENCE))
 
     def conclude(self) -> None:
         self.done = self.done | self._settled

@@ -12,7 +12,7 @@ from torchrecon.io._preparing.plan import Plan, Slab
 
 # The float32 (images, sinograms) that a solve holds at its peak, apart from fast-forward's basis.
 _USUAL_PEAK = (12, 16)
-_PEAKS = {"cgls": (32, 18), "ossart": (22, 16), "fbp": (2, 4), "tv": (17, 30), "mlem": (14, 20)}
+_PEAKS = {"cgls": (32, 18), "ossart": (22, 16), "fbp": (2, 4), "tv": (16, 24), "mlem": (14, 20)}
 _BASIS = 32  # sinograms with which fast-forward seldom restarts
 # Independent slices are solved no faster in slabs beyond both of these, so memory need not grow.
 _ENOUGH_SLICES, _ENOUGH_MEMORY = 16, 2**30

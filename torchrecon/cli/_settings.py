@@ -25,7 +25,7 @@ DEFAULT_RULE = "consensus"
 FILTERS = ("ramp", "shepp-logan", "cosine", "hamming", "hann", "auto")
 BACKENDS = ("auto", "cpu", "torch", "fourier", "astra", "tomosipo")
 # For a method that couples neighbouring slices, how many more a slab needs on each side.
-_OVERLAPS = {"tv": 6}
+_OVERLAPS = {"tv": 4}
 
 
 @dataclass(frozen=True)

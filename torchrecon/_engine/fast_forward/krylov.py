@@ -65,7 +65,7 @@ class Basis:
         self._blocks: list[Tensor] = []
         self._vectors: list[Tensor] = []
         self.length = H.space.norm(start, H.weight)
-        self._append(start, self.length)
+        self._append(start.clone(), self.length)
         self.hessenberg = self.length.new_zeros(len(start), 1, 0)
 
     @property
@@ -125,9 +125,10 @@ class Basis:
         self.hessenberg = hessenberg
 
     def _append(self, vector: Tensor, length: Tensor) -> None:
+        """Take over the vector: fresh memory of this size costs more than the step's sums."""
         scale = self._H.space.spread(ratio(1, length), vector)
         if self._H.symmetric:
-            self._vectors = [*self._vectors[0 if self._keep else -1 :], vector * scale]
+            self._vectors = [*self._vectors[0 if self._keep else -1 :], vector.mul_(scale)]
             return
         # Blocks let `overlaps` take several vectors in one product.
         if not (place := len(self._vectors) % _BLOCK):

@@ -20,14 +20,19 @@ from torchrecon._stopping.iterate import Iterate, Rays
 
 @dataclass(frozen=True)
 class Schedule:
-    """The k at which a run pauses: each up to `dense_until`, then `spacing` times the last."""
+    """The k at which a run pauses: each up to `dense_until`, then `spacing` times the last.
+
+    Up to `hurried_until` it makes one of those pauses in three.
+    """
 
     limit: int
     spacing: float = math.inf
     dense_until: int = 0
+    hurried_until: int = 0
 
     def after(self, k: int) -> int:
-        leap = 0 if k < self.dense_until else self.spacing * max(k, 1)
+        spacing = self.spacing**3 if k < self.hurried_until else self.spacing
+        leap = 0 if k < self.dense_until else spacing * max(k, 1)
         return int(min(max(leap, k + 1), self.limit))
 
 

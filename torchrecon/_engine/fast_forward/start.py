@@ -20,6 +20,8 @@ LEAST_CAPACITY = 3
 # The ratio between the k at which smooth rules are scored, and at which a bare run is recorded.
 _SCORED_SPACING = 1.1
 _BARE_SPACING = 2.0
+# On large data a score costs as much as a projection, and the first iterates are seldom chosen.
+_MANY_RAYS, _EARLY_ITERATIONS = 2**22, 80
 
 
 def steps_that_fit(budget: int, vectors: int, size: int, itemsize: int) -> int:
@@ -102,4 +104,6 @@ def _schedule(
         return Schedule(limit, dense_until=limit)
     # With ω ρ > 1 the leading mode flips at each step, and scores zigzag while it lasts.
     flip = method.overshoot(system)
-    return Schedule(limit, _SCORED_SPACING, int(math.log(1e-3, flip)) if 0 < flip < 1 else 0)
+    dense_until = int(math.log(1e-3, flip)) if 0 < flip < 1 else 0
+    hurried_until = _EARLY_ITERATIONS if system.data.size > _MANY_RAYS else 0
+    return Schedule(limit, _SCORED_SPACING, dense_until, hurried_until)

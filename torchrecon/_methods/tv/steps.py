@@ -20,6 +20,8 @@ _LARGEST_STEP = 1 / 3
 # The ramp ends at this many cycles per column, times the views, over the rays in a view.
 _RAMP_END = 0.25
 _LEAST_COLUMNS = 16
+# Groups of this many rays keep the transforms in the cache.
+_GROUP = 2**17
 
 # The share of the largest stable τ that is taken, with an exact transpose and without.
 _SAFETY = {True: 0.92, False: 0.7}
@@ -87,13 +89,20 @@ def filtered(system: System, noise_std: Tensor | None, data: Tensor, implicit: b
     def convolve(rows: Tensor) -> Tensor:
         return torch.fft.irfft(torch.fft.rfft(rows, length) * response, length)[..., :columns]
 
-    if system.mask is None and noise_std is None:
-        return system.used * convolve(system.used * data)
-    # The ramp would magnify the hole that a weak ray leaves, so its neighbours fill it.
-    share = precision(system, noise_std).sqrt().clamp(max=1)
-    data = share * data
-    data = convolve(data + (1 - share) * _mean_of_neighbours(data))
-    return share * (data + _mean_of_neighbours((1 - share) * data))
+    def on_views(rows: Tensor, weights: Tensor) -> Tensor:
+        if system.mask is None and noise_std is None:
+            return weights * convolve(weights * rows)
+        # The ramp would magnify the hole that a weak ray leaves, so its neighbours fill it.
+        share = weights.sqrt().clamp(max=1)
+        rows = share * rows
+        rows = convolve(rows + (1 - share) * _mean_of_neighbours(rows))
+        return share * (rows + _mean_of_neighbours((1 - share) * rows))
+
+    weights = precision(system, noise_std)
+    if not data.is_cpu or len(system.data.shape) == 1 or data.numel() <= _GROUP:
+        return on_views(data, weights)
+    views = max(1, _GROUP * data.shape[-2] // data.numel())
+    return torch.cat(list(map(on_views, data.split(views, -2), weights.split(views, -2))), -2)
 
 
 def _mean_of_neighbours(data: Tensor) -> Tensor:
