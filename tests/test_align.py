@@ -1,4 +1,4 @@
-"""`align`, on views that are simulated one by one on a finer grid."""
+"""`align`, on views that are simulated on a finer grid."""
 
 import numpy as np
 import pytest
@@ -21,10 +21,10 @@ SCANS = {
 }
 
 
-def jitter(scan, size):
+def jitter(scan, size, offset=0):
     """Return (views, detector axes) shifts, of which no part only moves the object."""
     angles, axes = np.array(scan.angles), len(scan.detector_shape)
-    shifts = size * np.random.default_rng(1).standard_normal((len(angles), axes))
+    shifts = offset + size * np.random.default_rng(1).standard_normal((len(angles), axes))
     moves = np.stack([np.cos(angles), np.sin(angles)], axis=1)
     shifts[:, -1] -= moves @ np.linalg.lstsq(moves, shifts[:, -1], rcond=None)[0]
     shifts[:, :-1] -= shifts[:, :-1].mean(0)
@@ -32,18 +32,17 @@ def jitter(scan, size):
 
 
 def measure(volume, scan, shifts, phantom=shepp_logan):
-    """Simulate each view with its own axis offset, and the volume raised by its own amount."""
-    shape, views = [2 * n for n in volume.shape], []
-    x, settings = phantom(shape), vars(scan)
-    for angle, shift in zip(scan.angles, shifts, strict=True):
-        view = type(scan)(**settings | {"angles": [angle], "axis_offset": shift[-1]}).to_vectors()
-        if len(shift) == 2:
-            center = view.detector_center - shift[0] * view.row_step
-            view = tr.VectorBeam(
-                scan.detector_shape, **view._arrays() | {"detector_center": center}
-            )
-        views.append(tr.Projector(tr.Volume(shape, 0.5), view)(x))
-    return gaussian_noise(torch.cat(views, -2), 0.01)
+    """Simulate each view with its own axis offset, and its detector lowered by its own amount."""
+    views = [
+        type(scan)(**vars(scan) | {"angles": [angle], "axis_offset": shift}).to_vectors()
+        for angle, shift in zip(scan.angles, shifts[:, -1], strict=True)
+    ]
+    arrays = {key: np.concatenate([vars(v)[key] for v in views]) for key in views[0]._arrays()}
+    if "row_step" in arrays:
+        arrays["detector_center"] -= shifts[:, :1] * arrays["row_step"]
+    moved = tr.VectorBeam(scan.detector_shape, curved=views[0].curved, **arrays)
+    shape = [2 * n for n in volume.shape]
+    return gaussian_noise(tr.Projector(tr.Volume(shape, 0.5), moved)(phantom(shape)), 0.01)
 
 
 def shifts_of(found, scan):
@@ -78,7 +77,7 @@ def test_the_image_is_as_good_as_that_of_a_steady_scan():
     assert found < 1.05 * best < raw
 
 
-@pytest.mark.parametrize("name", [*SCANS, "interior"])
+@pytest.mark.parametrize("name", ["parallel", "tilt series", "fan", "stack", "interior"])
 def test_an_aligned_scan_comes_back_as_it_is(name):
     volume, scan = SCANS.get(name, (PLANE, tr.ParallelBeam(60, 40)))
     b = measure(volume, scan, jitter(scan, 0), shepp_logan if name in SCANS else porous_rock)
@@ -117,3 +116,20 @@ def test_bad_input_is_named():
         tr.align(A, b / 0)
     with pytest.raises(ValueError, match="at least 5 views"):
         tr.align(A.views(slice(3)), b[:3])
+
+
+def test_a_far_axis_is_found_for_a_small_object_in_a_limited_range():
+    def small(shape):
+        return torch.nn.functional.pad(porous_rock((40, 40)), (34, 54, 40, 48))
+
+    volume, scan = SCANS["tilt series"]
+    shifts = jitter(scan, 2, offset=8)
+    found = tr.align(tr.Projector(volume, scan), measure(volume, scan, shifts, small))
+    assert miss(found, scan, shifts) < 0.1
+
+
+def test_a_search_that_does_not_settle_says_so(monkeypatch):
+    monkeypatch.setattr("torchrecon._alignment.search._ROUNDS", 1)
+    volume, scan = tr.Volume((24, 24)), tr.ParallelBeam(16, 30)
+    with pytest.warns(UserWarning, match="has not settled"):
+        tr.align(tr.Projector(volume, scan), measure(volume, scan, jitter(scan, 1)))

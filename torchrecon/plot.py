@@ -16,7 +16,7 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from torchrecon._checks import float_tensor
@@ -52,6 +52,7 @@ def report(
     caption: str = "",
     unit: str = "pixel",
     warnings: Sequence[str] = (),
+    shifts: ArrayLike | None = None,
 ) -> Figure:
     """Draw the slices, each rule's curve with its stop, the residual and the residual's NCP.
 
@@ -65,6 +66,7 @@ def report(
         caption: A line under it, such as the data's credit.
         unit: The name of the geometry's unit of length.
         warnings: Lines to show in red under the caption.
+        shifts: The rows and columns by which each view had moved, as (views, 2), to plot.
     """
     solution = (result.x if isinstance(result, Result) else result).detach()
     shapes = (tuple(solution.shape), tuple(b.shape))
@@ -91,6 +93,9 @@ def report(
         heading.text(0.015, 1 - drop / height, text, parse_math=False, **style)
     left, right = body.subfigures(1, 2, width_ratios=[1.08, 1], wspace=0.03)
     voxel = A.volume.voxel_size if isinstance(A, Projector) else (1.0,) * solution.ndim
+    if shifts is not None:
+        left, lower = left.subfigures(2, 1, height_ratios=[3, 1])
+        _shifts(lower.subplots(), np.asarray(shifts))
     _slices(left, solution if x is None else x, voxel, unit)
     if isinstance(result, Result):
         upper, right = right.subfigures(2, 1, hspace=0.03)
@@ -245,6 +250,16 @@ def _curve(
     ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     ax.xaxis.set_minor_formatter(NullFormatter())
     _style(ax, "iteration k", "")
+
+
+def _shifts(ax: Axes, shifts: NDArray[np.float64]) -> None:
+    if shifts.ndim != 2 or shifts.shape[1] != 2:
+        raise ValueError(f"shifts must have shape (views, 2), got {shifts.shape}")
+    ax.plot(shifts[:, 1], color=_COLORS["GCV"], linewidth=1, label="across the axis")
+    ax.plot(shifts[:, 0], color=_COLORS["NCP"], linewidth=1, label="along it")
+    ax.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 0.95))
+    _style(ax, "view", "pixels")
+    _title(ax, "Shifts of the views")
 
 
 def _residual(ax: Axes, residual: Tensor) -> None:

@@ -52,6 +52,7 @@ def test_the_unaligned_tilt_series_is_said_to_move(reconstruct, test_data):
     flags = "--axes views,columns,rows --kind attenuation --rows 140 --center 128 --method fbp"
     _, summary = reconstruct(f"{test_data}/scans/etspy_haadf/HAADF.mrc {flags}")
     assert "the sample moved, by" in summary["warnings"][0]
+    assert "use --align" in summary["warnings"][0]
 
 
 @pytest.mark.parametrize(

@@ -137,7 +137,7 @@ def rule_scores(b):
 
 WITHOUT_FLOAT64 = {
     **{
-        name: lambda b, make=make: make(A, record=all_rules(0.1))(b)
+        name: lambda b, make=make: make(A, stop=None, max_iterations=20, record=all_rules(0.1))(b)
         for name, make in SOLVERS.items()
     },
     "DROP": lambda b: tr.DROP(A, mask=torch.arange(23) > 1)(b),

@@ -22,12 +22,14 @@ from torchrecon._space import ratio
 _STEPS, _STRIDE = 12, 1.5
 # The share of a shift's effect that stays in the residual, which holds back what is undetermined.
 _DAMPING = 0.01
+# Below this share of the typical density, voxels are held back, to no less than this factor.
+_FAINT, _AIR = 0.5, 0.01
 # Weights are this power of the share of a blurred pixel that lies on the detector.
 _EDGE = 16
 # Shifts are kept if their root mean square exceeds this many pixels, and they lower the misfit
 # this many times as much as fitting noise would.
-_LEAST, _SIGNIFICANT = 0.04, 15
-# A tilt is kept if it explains this share of the misfit.
+_LEAST, _SIGNIFICANT = 0.08, 15
+# A tilt is clear if it explains this share of the misfit.
 _TILT_SHARE = 0.02
 
 
@@ -55,7 +57,8 @@ class Level:
         """Return the change of the shifts, without any part that would only move the object."""
         data, weight = self._data(shifts)
         fit = _ViewFit(self._slopes(data), weight)
-        residual = self._solve(self._x, data, fit)
+        focus = _focus(self._x)
+        residual = self._solve(self._x.mul_(focus), data, fit, _STEPS, focus)
         stride = _STRIDE * shifts.new_tensor(self.bins)
         step = -fit.amounts(weight * residual)[:, :2].clamp(-stride, stride)
         return step - (self._modes * (self._fit * step.flatten()).sum(1)).sum(1).view(-1, 2)
@@ -79,8 +82,8 @@ class Level:
             keep[axis] = misfit(without) - least > _SIGNIFICANT * by_chance
         return keep
 
-    def tilt(self, shifts: Tensor) -> float:
-        """Return the turn of all views that best explains what no image and no shifts do."""
+    def tilt(self, shifts: Tensor) -> tuple[float, bool]:
+        """Return the turn of all views that best explains what is left, and whether it is clear."""
         (data, weight), scan = self._data(shifts), self._A.scan.to_vectors()
         assert scan.row_step is not None
         down, across = slopes = self._slopes(data)
@@ -89,12 +92,13 @@ class Level:
         turn = height[:, None, None] * aspect * self.bins[1] * across
         turn -= width / aspect * self.bins[0] * down
         fit = _ViewFit(slopes, weight)
+        focus = _focus(self._x)
         residual, turn = (
-            self._solve(torch.zeros_like(self._x), views, fit, 3 * _STEPS) for views in (data, turn)
+            self._solve(0 * focus, views, fit, 2 * _STEPS, focus) for views in (data, turn)
         )
         pairs = ((residual, turn), (turn, turn), (residual, residual))
         both, size, misfit = (float((a * fit.weigh(b)).sum()) for a, b in pairs)
-        return -both / size if both**2 > _TILT_SHARE * size * misfit else 0.0
+        return -both / (size or 1), both**2 > _TILT_SHARE * size * misfit
 
     def _slopes(self, data: Tensor) -> Tensor:
         """Return the change of the data as one more unbinned row, or column, is undone."""
@@ -108,19 +112,32 @@ class Level:
         data, valid = (resample(views, shifts, self.bins) for views in (self._b, self._valid))
         return ratio(data, valid), valid**4 * coverage(self._b.shape, shifts, self.bins) ** _EDGE
 
-    def _solve(self, x: Tensor, data: Tensor, fit: "_ViewFit", steps: int = _STEPS) -> Tensor:
-        """Improve x in place by conjugate gradients, and return data − A x."""
+    def _solve(
+        self, x: Tensor, data: Tensor, fit: "_ViewFit", steps: int, focus: Tensor | float = 1.0
+    ) -> Tensor:
+        """Improve x in place by conjugate gradients, scaled by `focus`. Return data − A x."""
         A, direction, before = self._A, torch.zeros_like(x), x.new_ones(())
         residual = data - A(x).view(data.shape)
         for _ in range(steps):
             gradient = A.T(fit.weigh(residual).reshape(A.range_shape))
-            square = gradient.square().sum()
-            direction, before = gradient.addcmul_(direction, ratio(square, before)), square
+            focused = focus * gradient
+            square = (focused * gradient).sum()
+            direction, before = focused.addcmul_(direction, ratio(square, before)), square
             change = A(direction).view(data.shape)
             length = ratio(square, (change * fit.weigh(change)).sum())
             x.addcmul_(direction, length)
             residual.addcmul_(change, -length)
         return residual
+
+
+def _focus(x: Tensor) -> Tensor:
+    """Return 1 on the object, and little in the air around it.
+
+    A faint haze there would stand in for a smooth drift, most of all in a limited range of angles.
+    """
+    size = x.abs()
+    typical = ratio(size.sum(), size.sqrt().sum()) ** 2  # which a few dense voxels hardly raise
+    return ratio(size, _FAINT * typical).square_().clamp_(_AIR, 1) if typical > 0 else size + 1
 
 
 class _ViewFit:

@@ -21,8 +21,6 @@ _LARGE = 2**28
 _ROUNDS = 8
 # In binned pixels: a round that ends a level, and a last one that is suspect.
 _SETTLED, _UNSETTLED = 0.01, 0.1
-# The tilt is found on the first level with at least this many columns.
-_TILT_COLUMNS = 48
 
 
 @torch.no_grad()
@@ -41,9 +39,11 @@ def find_shifts(volume: Volume, scan: VectorBeam, b: Tensor, mask: Tensor | None
 
 
 @torch.no_grad()
-def find_tilt(volume: Volume, scan: VectorBeam, b: Tensor, mask: Tensor | None) -> float:
-    """Return to first order the radians by which the axis leans, or 0 if that is not clear."""
-    found = _search(volume, scan, b, mask, max(0, int(math.log2(b.shape[-1] / _TILT_COLUMNS))))
+def find_tilt(
+    volume: Volume, scan: VectorBeam, b: Tensor, mask: Tensor | None
+) -> tuple[float, bool]:
+    """Return roughly the radians by which the axis leans, and whether it clearly does."""
+    found = _search(volume, scan, b, mask, finest=0)
     return found.level.tilt(found.shifts)
 
 

@@ -64,6 +64,7 @@ def info(**options: Any) -> None:
 @click.option("--filter", type=click.Choice(FILTERS), help="fbp's window.  [default: ramp]")
 @scan_options
 @click.option("--backend", type=click.Choice(BACKENDS), help="[default: the fastest]")
+@click.option("--align", is_flag=True, help="Find and undo each view's shift on the detector.")
 @click.option("--device", default="cpu", show_default=True, metavar="NAME", help="Or cuda, cuda:1…")
 @click.option("--memory", type=POSITIVE, metavar="GIB", help="[default: 70 % of what is free]")
 @click.option(

@@ -85,6 +85,7 @@ class Job:
             caption="  ·  ".join(facts),
             unit=unit_of(plan),
             warnings=self.warnings,
+            shifts=plan._shifts,
         )
 
 
@@ -108,6 +109,7 @@ def describe(plan: io.Plan, settings: Settings, options: dict[str, Any]) -> dict
         "reverse": plan.reverse,
         "source_row": plan.source_row,
         "laminography": plan.laminography,
+        "shifts": None if plan._shifts is None else plan._shifts.round(3).tolist(),
         "pixel_size": file.pixel_size,
         "source_origin": file.source_origin,
         "origin_detector": file.origin_detector,

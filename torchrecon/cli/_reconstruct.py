@@ -16,6 +16,7 @@ import torch
 
 from torchrecon import io
 from torchrecon.cli import _ranks
+from torchrecon.cli._aligning import aligned
 from torchrecon.cli._budget import check_share, cut_into_slabs
 from torchrecon.cli._console import INTERRUPTED, collecting_warnings, say, shows_progress
 from torchrecon.cli._job import Job, describe, unit_of
@@ -59,6 +60,10 @@ def run(
         _warn(*file.warnings * writes)
         plan = _plan(file, options)
         tell(*plan.notes)
+        if options["align"]:
+            told = len(plan.notes)
+            plan = aligned(plan, settings, options["axis_tilt"] is not None, team)
+            tell(*plan.notes[told:])
         settings = with_backend(settings, plan)
         tell(f"backend: {_BACKEND_NAMES.get(settings.backend, settings.backend)}")
         if settings.method == "mlem":
@@ -130,6 +135,8 @@ def _plan(file: io.ScanFile, options: dict[str, Any]) -> io.Plan:
     try:
         return io.plan_scan(file, **taken_by(io.plan_scan, options))
     except NoAxis as error:
+        if options["align"] and options["center"] is None:  # the shifts take up its offset
+            return _plan(file, options | {"center": (file.shape[2] - 1) / 2})
         found = diagnose(error.miniature(), error.rig, error.rig.level)
         if found is None or found.cause is None:
             raise

@@ -251,7 +251,7 @@ def _motion(trial: Trial, rig: Rig) -> Suspect:
             break
         best = moved
     pixels = np.ptp(shifts, axis=1).max() * trial.rig.voxel[1] / rig.voxel[1]
-    return Suspect(best, f"the sample moved, by about {pixels:.2g} pixels: align the views first")
+    return Suspect(best, f"the sample moved, by about {pixels:.2g} pixels: use --align")
 
 
 def _shifted(b: Array, shifts: Array, axes: tuple[int, ...]) -> Array:

@@ -24,6 +24,8 @@ class Diagnosis:
 
 def diagnose_plan(plan: Plan) -> Diagnosis | None:
     miniature = plan._miniature or Miniature.of(plan._correction, plan.rows)
+    if plan._shifts is not None:
+        miniature = miniature.unshifted(plan._shifts)
     return diagnose(miniature, plan._rig, (plan.rows.start + plan.rows.stop - 1) / 2)
 
 
@@ -55,7 +57,7 @@ def diagnose(miniature: Miniature, rig: Rig, middle: float) -> Diagnosis | None:
     warning = (
         f"{opening} {_percent(trial.strict_misfit)} of it, beyond noise of {_percent(noise)}: "
         f"check --angles, the order of the views, --axes, --center and the distances; or the "
-        f"sample moved"
+        f"sample moved, which --align mends"
     )
     return Diagnosis(misfit, noise, warning)
 

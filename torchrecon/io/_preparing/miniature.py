@@ -9,6 +9,7 @@ import numpy as np
 from torchrecon.io._preparing.arrays import Array, fill_gaps
 from torchrecon.io._preparing.correct import Correction
 from torchrecon.io._preparing.rig import Rig
+from torchrecon.io._preparing.shifts import unshift
 
 _MOST_PIXELS = 256  # along each side
 _MOST_VIEWS = 120
@@ -25,12 +26,12 @@ class Miniature:
     bins: tuple[int, int]
 
     @classmethod
-    def of(cls, correction: Correction, wanted: range) -> "Miniature":
+    def of(cls, correction: Correction, wanted: range, pixels: int = _MOST_PIXELS) -> "Miniature":
         height, _, columns = correction.file.shape
         count = min(max(len(wanted), _LEAST_ROWS), height)
         first = min(max((wanted.start + wanted.stop - count) // 2, 0), height - count)
-        wide = math.ceil(columns / _MOST_PIXELS)
-        tall = max(math.ceil(count / _MOST_PIXELS), min(wide, count // 32))
+        wide = math.ceil(columns / pixels)
+        tall = max(math.ceil(count / pixels), min(wide, count // 32))
         rows = range(first, first + count // tall * tall)
         some = replace(correction, subset=_spread_views(correction.angles, correction.faults.lost))
         b = some.binned(rows, (tall, wide), Counter())
@@ -39,6 +40,11 @@ class Miniature:
     def rig(self, whole: Rig) -> Rig:
         """Describe the miniature, given the description of the whole detector."""
         return replace(whole.binned(self.rows, self.bins), angles=whole.angles[self.views])
+
+    def unshifted(self, shifts: Array) -> "Miniature":
+        """Undo (views, 2) shifts, in pixels of the whole detector."""
+        own, rows = shifts[self.views] / self.bins, range(len(self.b))
+        return replace(self, b=unshift(self.b, np.ones(self.b.shape, bool), own, rows)[0])
 
     def adopt(self, small: Rig, whole: Rig) -> Rig:
         """Give the whole detector the axis that was found on the miniature."""

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
@@ -20,11 +21,15 @@ from torchrecon.io._preparing.arrays import Array, fill_gaps
 from torchrecon.io._preparing.correct import MASKED, Correction, Faults
 from torchrecon.io._preparing.miniature import Miniature
 from torchrecon.io._preparing.rig import Rig
+from torchrecon.io._preparing.shifts import rows_needed, unshift
 from torchrecon.io._preparing.upright import Upright
 from torchrecon.io._reading.scan_file import ScanFile, row_range
 
 if TYPE_CHECKING:
     from torch import Tensor
+
+# From binned rows, and a tally for their bad pixels, to line integrals and their mask.
+Prepare = Callable[[range, Counter[str]], tuple[Array, Array]]
 
 _BLOCK_SLICES = 64
 # The rays that cross a slab of a cone beam are taken from this many slices further out as well.
@@ -101,6 +106,7 @@ class Plan:
     _faults: Faults = field(default=Faults(), repr=False)
     _miniature: Miniature | None = field(default=None, repr=False)  # if planning needed one
     _busiest_row: int = field(default=0, repr=False)
+    _shifts: Array | None = field(default=None, repr=False)  # (views, 2) to undo, before binning
 
     @property
     def slices(self) -> int:
@@ -179,7 +185,9 @@ class Plan:
         shape = (len(rows), self.file.shape[1], self.file.shape[2] // self.binning)
         require_memory(6 * math.prod(shape), f"preparing {shape} values", "use --rows or --bin")
         b, mask = np.empty(shape, np.float32), np.empty(shape, bool)
-        prepare = self._upright if self.axis_tilt else self._filled
+        prepare: Prepare = self._upright if self.axis_tilt else self._filled
+        if self._shifts is not None and self._shifts.any():
+            prepare = functools.partial(self._steadied, prepare, self._shifts / self._bins)
         # Consecutive rows are read together.
         runs = itertools.groupby(
             range(len(rows)), lambda i: (rows[i] - i, i // _BLOCK_SLICES, rows[i] in counted)
@@ -206,14 +214,17 @@ class Plan:
         before, skipped = divmod(self.rows.start, self._bins[0])
         tilted = self._rig.binned(range(skipped, self.file.shape[0]), self._bins)
         turn = Upright(tilted, self._prepared.center, range(before + run.start, before + run.stop))
-        first, stop = turn.needed.start - before, turn.needed.stop - before
-        own = range(max(run.start, first), min(run.stop, stop)) or range(first, first)
-        parts = [
-            self._filled(part, tally if part is own else Counter())
-            for part in (range(first, own.start), own, range(own.stop, stop))
-            if part
-        ]
-        return turn.apply(*map(np.concatenate, zip(*parts, strict=True)))
+        needed = range(turn.needed.start - before, turn.needed.stop - before)
+        return turn.apply(*_around(self._filled, needed, run, tally))
+
+    def _steadied(
+        self, prepare: Prepare, shifts: Array, run: range, tally: Counter[str]
+    ) -> tuple[Array, Array]:
+        start, tall = self.rows.start, self._bins[0]
+        detector = range(-(start // tall), (self.file.shape[0] - start) // tall)
+        needed = rows_needed(run, shifts, detector)
+        rows = range(run.start - needed.start, run.stop - needed.start)
+        return unshift(*_around(prepare, needed, run, tally), shifts, rows)
 
     @property
     def _bins(self) -> tuple[int, int]:
@@ -242,3 +253,18 @@ class Plan:
     def _is_plane(self) -> bool:
         rig = self._prepared
         return self.slices == 1 and abs(rig.level) <= 0.5 and not rig.laminography
+
+
+def _around(
+    prepare: Prepare, needed: range, run: range, tally: Counter[str]
+) -> tuple[Array, Array]:
+    """Prepare the rows that a run is resampled from, and count bad pixels only in its own."""
+    first, stop = needed.start, needed.stop
+    own = range(max(run.start, first), min(run.stop, stop)) or range(first, first)
+    parts = [
+        prepare(part, tally if part is own else Counter())
+        for part in (range(first, own.start), own, range(own.stop, stop))
+        if part
+    ]
+    b, measured = map(np.concatenate, zip(*parts, strict=True))
+    return b, measured

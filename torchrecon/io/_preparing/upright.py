@@ -12,7 +12,7 @@ import numpy as np
 from torchrecon.io._preparing.arrays import Array
 from torchrecon.io._preparing.rig import Rig
 
-_LOBES = 4
+LOBES = 4
 # Up to this many pixels past the detector's edge, the edge's values stand in.
 _NEAR = 4
 
@@ -31,7 +31,7 @@ class Upright:
         on_axis = rig.pixel(height, np.zeros(1))[1]
         self._crossing = rig.pixel(height, (columns - on_axis) / math.cos(rig.tilt))[0]
         low, high = np.clip([self._crossing.min(), self._crossing.max()], 0, rig.rows - 1)
-        self.needed = range(max(int(low) - _LOBES + 1, 0), min(int(high) + _LOBES + 1, rig.rows))
+        self.needed = range(max(int(low) - LOBES + 1, 0), min(int(high) + LOBES + 1, rig.rows))
 
     def apply(self, b: Array, measured: Array) -> tuple[Array, Array]:
         """Resample the `needed` rows of filled line integrals, and of their mask."""
@@ -48,13 +48,18 @@ class Upright:
         return pixels.reshape(rows, columns, views).swapaxes(1, 2), measured.swapaxes(1, 2)
 
 
+def lanczos_taps(places: Array) -> tuple[Array, Array]:
+    """Return the pixels around each place, and their weights."""
+    taps = np.floor(places)[..., None] + np.arange(1 - LOBES, LOBES + 1)
+    weights = np.sinc(taps - places[..., None]) * np.sinc((taps - places[..., None]) / LOBES)
+    return taps.astype(np.intp), (weights / weights.sum(-1, keepdims=True)).astype(np.float32)
+
+
 def _lanczos(places: Array, count: int, stride: int, start: Array, pixels: Array) -> Any:
     """Interpolate in lines of `count` pixels, which begin at `start` and lie `stride` apart."""
     from scipy.sparse import csr_array  # slow to import, and not needed for planning
 
-    taps = np.floor(places)[..., None] + np.arange(1 - _LOBES, _LOBES + 1)
-    weights = np.sinc(taps - places[..., None]) * np.sinc((taps - places[..., None]) / _LOBES)
-    weights = (weights / weights.sum(-1, keepdims=True)).astype(np.float32)
-    index = taps.clip(0, count - 1).astype(np.intp) * stride + start[..., None]
-    rows = np.arange(0, index.size + 1, 2 * _LOBES)
+    taps, weights = lanczos_taps(places)
+    index = taps.clip(0, count - 1) * stride + start[..., None]
+    rows = np.arange(0, index.size + 1, 2 * LOBES)
     return csr_array((weights.ravel(), index.ravel(), rows), (places.size, len(pixels))) @ pixels
