@@ -53,11 +53,11 @@ def mlem(setup: Setup, seed: int) -> Ratios:
     truth, clean = map(torch.stack, zip(*pairs, strict=True))
     b = torch.poisson(clean.clamp(min=0), generator)
     for subsets, limit in ((1, 200), (4, 60)):
-        record = [tr.Consensus(), Oracle(lambda x: x - truth)]
+        record = [tr.NCP(), Oracle(lambda x: x - truth)]
         solver = tr.MLEM(setup.projector(), subsets, stop=None, max_iterations=limit, record=record)
         yield (
             f"MLEM's stop over its best, {subsets} subset(s)",
-            error_ratios(solver.solve(b))["Consensus"],
+            error_ratios(solver.solve(b))["NCP"],
         )
 
 

@@ -49,6 +49,7 @@ def test_probes_and_scores_stay_on_the_device_and_read_no_value(shape):
 @pytest.mark.filterwarnings("ignore:Consensus found no iterate")  # bounds leave nothing of −b
 @pytest.mark.parametrize("operator", [A, unmatched(A)], ids=["matched", "unmatched"])
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.filterwarnings("ignore:Consensus found no iterate")  # for −b under bounds
 def test_a_whole_solve_makes_nothing_on_the_default_device(solver, operator):
     b, std = noisy_data(A, 0.2, dtype=torch.float32)
     b, rules = torch.stack([b, -b]).requires_grad_(), all_rules(std)

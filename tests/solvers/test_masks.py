@@ -49,6 +49,7 @@ def trace_at_start(result):
     return result.history.trace[result.history.k == 2][0]
 
 
+@pytest.mark.filterwarnings("ignore:GCV was not met")
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_solve(name):
     make = partial(SOLVERS[name], A, stop=tr.GCV(patience=3))

@@ -179,6 +179,7 @@ def test_data_without_noise_run_to_an_exact_fit_or_to_the_limit():
         assert relative_error(result.x, x) < 1e-4
 
 
+@pytest.mark.filterwarnings("ignore:Consensus found no iterate")
 def test_pure_noise_is_left_unfitted():
     assert tr.SIRT(A).solve(random(*A.range_shape)).iterations <= 1
 

@@ -13,6 +13,8 @@ from torchrecon._methods.weights import inverse_column_sums
 from torchrecon._operators import LinearOperator
 from torchrecon._public import public
 from torchrecon._space import ratio
+from torchrecon._stopping import NCP, Consensus, StoppingRule
+from torchrecon._stopping.ncp import has_periodogram
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,8 @@ class _ExpectationMaximisation(Memoryless):
 class MLEM(SteppingSolver):
     """x ← x · Aᵀ(b / A x) / Aᵀ1, from a flat image. docs/solvers.md lists its keywords.
 
+    Its default rule is `NCP`.
+
     Args:
         subsets: With more than one, an iteration takes that step on the views s, s + subsets, …
             for each s in turn (OSEM).
@@ -65,6 +69,10 @@ class MLEM(SteppingSolver):
     ) -> None:
         super().__init__(A, **options)
         self.subsets = subsets
+
+    def _default_rule(self) -> StoppingRule:
+        """Noise that grows with the counts misleads the rules that read the residual's norm."""
+        return NCP() if has_periodogram(self.A.range_shape) else Consensus()
 
     def _method(self) -> Memoryless:
         return _ExpectationMaximisation(self.bounds, self.subsets)

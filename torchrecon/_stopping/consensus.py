@@ -107,7 +107,10 @@ class Consensus(StoppingRule):
         )
         correlation, evenness = texture(residual, norm)
         power: float | Tensor = _WHITENESS_POWER
-        if "swings" in notes:  # what is smooth in such a residual is signal still to be fitted
+        if "swings" in notes:
+            # TV has sharp edges from the start, so a residual that gathers there is the grid's.
+            evenness = torch.ones_like(evenness)
+            # What is smooth in a residual that swings is signal still to be fitted.
             _note_swings(notes, norm, int(iterate.k))
             power = torch.where(notes["swings"], 2 * _WHITENESS_POWER, _WHITENESS_POWER)
         like_noise = (1 - correlation) ** power * evenness.clamp(min=_LEAST_EVENNESS)

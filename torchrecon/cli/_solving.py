@@ -129,8 +129,7 @@ def _solver(A: tr.LinearOperator, mask: Tensor | None, settings: Settings) -> An
     options: dict[str, Any] = {"mask": mask, "progress": settings.progress}
     if settings.max_iterations is not None:
         options["max_iterations"] = settings.max_iterations
-    if settings.stop not in (None, DEFAULT_RULE):
-        options["stop"] = _rule(settings.stop, settings.noise_std)
+    options["stop"] = _rule(settings.stop or DEFAULT_RULE, settings.noise_std)
     method = getattr(tr, METHODS[settings.method])
     if issubclass(method, StationarySolver):
         spare = settings.memory - working_memory(settings, A.domain_shape, A.range_shape)
@@ -152,7 +151,7 @@ def _solver(A: tr.LinearOperator, mask: Tensor | None, settings: Settings) -> An
     return solver
 
 
-def _rule(name: str | None, noise_std: float | None) -> tr.StoppingRule | None:
+def _rule(name: str, noise_std: float | None) -> tr.StoppingRule | None:
     if name in NOISE_RULES:
         return getattr(tr, NOISE_RULES[name])(noise_std)
-    return getattr(tr, BLIND_RULES[name])() if name in BLIND_RULES else None
+    return None if name == "none" else getattr(tr, BLIND_RULES.get(name, "Consensus"))()
