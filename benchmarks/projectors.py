@@ -27,7 +27,7 @@ CASES = [
 ]
 QUICK_CASES = [("parallel", 16, 8, (1, 16)), ("fan", 16, 8, (1,)), ("cone", 16, 4, (1,))]
 TORCH_CASES = [("parallel", 256, 360, (1,)), ("parallel", 64, 90, (1, 16)), ("fan", 256, 360, (1,))]
-TORCH_CASES += [("cone", 64, 45, (1,))]
+TORCH_CASES += [("cone", 32, 45, (1,))]
 
 
 def compare(suite: Suite, title: str, A: tr.Projector, batch: int) -> float:

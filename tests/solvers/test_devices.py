@@ -144,6 +144,7 @@ WITHOUT_FLOAT64 = {
     "DROP": lambda b: tr.DROP(A, mask=torch.arange(23) > 1)(b),
     "Kaczmarz": lambda b: tr.Kaczmarz(A, stop=None, max_iterations=2)(b),
     "MLEM": lambda b: tr.MLEM(A, max_iterations=5, stop=None)(b.abs()),
+    "TV": lambda b: tr.TV(A, 0.1, stop=None, max_iterations=5)(b),
     "fbp": lambda b: tr.fbp(A, b),
     "step": lambda b: tr.Landweber(A).step(A.T(b), b),
     "Iteration": iterate_with_weights,
