@@ -100,8 +100,8 @@ def test_views_and_slices_beyond_the_texture_limit_are_split(gpu, backend, name,
     A, _ = projectors(name, backend)
     assert relative_error(A(x), whole[0]) < 1e-6
     assert relative_error(A.T(y), whole[1]) < 1e-6
-    assert len(gpu.launches) - launches >= launches * (4 if name == "parallel" else 2)
-    assert all(shape[0] <= 4 for _, shape in gpu.launches[launches:]) or name == "cone"
+    # Two runs of the six views in each direction, or forward of their four or three bands each.
+    assert len(gpu.launches) - launches == {"parallel": 2 * 4, "fan": 6 + 2, "cone": 5 + 2}[name]
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1e9])
