@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -49,6 +50,8 @@ def joined(device: str, timeout: float) -> Iterator[Team | None]:
         "cpu:gloo,cuda:nccl" if on_gpu else "gloo", timeout=timedelta(seconds=timeout)
     )
     yield Team()
+    # In torch 2.6 this deadlocks with a gloo thread that still needs the GIL to free a tensor.
+    time.sleep(0.2)
     dist.destroy_process_group()
 
 
