@@ -38,8 +38,8 @@ def test_gradients():
 
 def test_the_default_stop_is_near_the_best_image():
     wide = small_scan(48, 60)
-    truth, clean = simulate.measure(simulate.shepp_logan, wide)
-    b, errors = torch.poisson(10 * clean, torch.Generator().manual_seed(0)) / 10, []
+    truth, clean = simulate.measure(simulate.porous_rock, wide)
+    b, errors = torch.poisson(5 * clean, torch.Generator().manual_seed(0)) / 5, []
     tr.MLEM(
         wide,
         stop=None,
