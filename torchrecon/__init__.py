@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchrecon import _migration
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Importing torch takes seconds, which `torchrecon --help` should not wait for.
 if TYPE_CHECKING or "torch" in sys.modules:
