@@ -327,6 +327,15 @@ class _CombinedTraits(Traits):
     def rows(self) -> Rows | None:
         return self.A.formula.rows(lambda part: traits(part).rows())
 
+    @property
+    def scan(self) -> Any:
+        is_multiple = self.is_fixed and isinstance(self.A.formula, Multiple)
+        return traits(self.A.formula.left).scan if is_multiple else None
+
+    def regridded(self, change: Callable[[Any], Any]) -> LinearOperator:
+        part = traits(self.A.formula.left).regridded(change)
+        return _Combined(Multiple(self.A.formula.factor, part))
+
     def views(self, views: Views) -> LinearOperator:
         return _Combined(self.A.formula.views(lambda part: traits(part).views(views)))
 
