@@ -13,7 +13,7 @@ import torch.utils.checkpoint
 from torch import Tensor
 
 from torchrecon._methods.tv.kernel import denoise_in_place
-from torchrecon._modes import carries_derivatives, has_values
+from torchrecon._modes import carries_derivatives, has_values, in_forward_mode
 from torchrecon._space import Bounds, Space, ratio
 
 STEPS = 5
@@ -57,7 +57,8 @@ def denoise(
         denoise_in_place(v, q, numbers.to(v), STEPS)
         return v[own], q[own]
     ascend = partial(_ascend, images, slopes, (limits[0], limits[1]))
-    if is_tracked and has_values(v) and torch.is_grad_enabled():  # stores a tenth as much
+    # This stores a tenth as much. In torch 2.6 it has no forward mode.
+    if is_tracked and has_values(v) and torch.is_grad_enabled() and not in_forward_mode():
         ascend = partial(torch.utils.checkpoint.checkpoint, ascend, use_reentrant=False)
     x, q = ascend(v, q, *(images.spread(numbers, v) for numbers in (theta, step, shrink)))
     return x[own], q[own]
