@@ -1,3 +1,4 @@
+import pytest
 import torch
 
 import torchrecon as tr
@@ -15,3 +16,19 @@ def test_a_plain_matrix_carries_derivatives_in_both_modes():
     assert relative_error(torch.func.jvp(normal, (matrix,), (change,))[1], expected) < 1e-14
     jacobian = torch.func.jacrev(normal)(matrix)
     assert relative_error((jacobian * change).sum((1, 2)), expected) < 1e-14
+
+
+@pytest.mark.parametrize(
+    "register",
+    [
+        lambda A, name: A.register_buffer(name, torch.tensor(2.0)),
+        lambda A, name: setattr(A, name, torch.nn.Parameter(torch.tensor(2.0))),
+        lambda A, name: setattr(A, name, torch.nn.Identity()),
+    ],
+)
+@pytest.mark.parametrize("name", ["norm", "views"])
+def test_an_operator_may_hold_something_named_like_a_method(register, name):
+    A = tr.MatrixOperator(torch.eye(2))
+    register(A, name)
+    assert isinstance(getattr(A, name), torch.Tensor | torch.nn.Module)
+    assert tr.OSSART(A, 2, stop=None, max_iterations=1)(torch.ones(2)).tolist() == [1, 1]

@@ -105,7 +105,9 @@ def test_the_host_waits_at_most_once_in_an_iteration(solver):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_solve_with_astras_kernels_is_close_to_one_on_the_cpu(solver, device, request):
     geometry = tr.Volume((24, 24)), tr.ParallelBeam(20, 34)
-    b, _ = noisy_data(tr.Projector(*geometry), 0.2, dtype=torch.float32)
+    # Data that either projector had made would tell the default rule so.
+    _, clean = tr.simulate.measure(tr.simulate.shepp_logan, tr.Projector(*geometry))
+    b = tr.simulate.gaussian_noise(clean, 0.2)
     on_cpu = SOLVERS[solver](tr.Projector(*geometry)).solve(b)
     if device == "cpu":
         request.getfixturevalue("gpu")

@@ -37,7 +37,8 @@ B = noisy_data(A, 0.1)[0]
 def test_the_estimators_are_unbiased(operator, space, size, fast_forward):
     matrix, back = dense(A), dense(operator.T)
     rows = matrix.sum(1)
-    K = back * (rows > 0) / (back @ (rows > 0).double())[:, None] / rows.clamp(min=1e-99)
+    least = 1e-99 if operator is A else rows.max() / 8  # no ray counts as less than a voxel
+    K = back * (rows > 0) / (back @ (rows > 0).double())[:, None] / rows.clamp(min=least)
     trace = EveryDirection(size, space)
     found = last_trace(tr.SIRT, operator, B, 80, trace, fast_forward=fast_forward)
     assert found == approx(torch.trace(matrix @ sharp(matrix, K, 80)), rel=1e-6)

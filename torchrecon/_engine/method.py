@@ -49,6 +49,7 @@ class Method:
         is_opaque: Whether the steps are a user's code, which may hold parameters out of sight and
             has to get all samples.
         is_penalised: Whether its states are `Penalised`.
+        only_adds_freedom: Whether a fall in its trace can only come from rounding.
         nudge: The relative change in b between a sample and the twin that gives its trace. None
             promises that all which is not linear goes through `system.data` and `system.images`,
             and the trace then comes from exact tangents.
@@ -56,6 +57,7 @@ class Method:
 
     is_opaque: ClassVar[bool] = False
     is_penalised: ClassVar[bool] = False
+    only_adds_freedom: ClassVar[bool] = False
     nudge: ClassVar[float | None] = NUDGE
 
     def start(self, system: System, b: Tensor, x0: Tensor | None) -> State:

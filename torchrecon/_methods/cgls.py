@@ -31,6 +31,8 @@ class _Search(State):
 @dataclass(frozen=True)
 class _ConjugateGradients(Method):
     nudge: ClassVar[None] = None  # a twin would drift apart by rounding
+    # Where rounding splits a double eigenvalue, the tangent goes astray for a few steps.
+    only_adds_freedom: ClassVar[bool] = True
 
     def start(self, system: System, b: Tensor, x0: Tensor | None) -> _Search:
         first = super().start(system, b, x0)

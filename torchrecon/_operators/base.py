@@ -24,6 +24,7 @@ from torchrecon._operators.formulas import Formula, Multiple, Product, Sum
 from torchrecon._operators.learned import gives_learned, tensor_attributes, try_for_learned
 from torchrecon._operators.norm import largest_singular_value
 from torchrecon._operators.views import Views, view_axis, view_numbers
+from torchrecon._operators.yielding import YieldingModule, yielding
 from torchrecon._public import public
 from torchrecon._space import Space
 
@@ -106,7 +107,7 @@ def traits(A: "LinearOperator") -> Traits:
 
 
 @public
-class LinearOperator(nn.Module):
+class LinearOperator(YieldingModule):
     """A linear map A from images to data: `A(x)` applies it, and `A.T(y)` its transpose.
 
     To bring your own, subclass this and define `project` and `backproject`. Each gets a float32
@@ -156,6 +157,7 @@ class LinearOperator(nn.Module):
         """The transpose, as an operator."""
         return _Transpose(self)
 
+    @yielding
     def views(self, index: Any) -> "LinearOperator":
         """Return the operator for `b[..., index, :]`, or for those entries of flat data.
 
@@ -164,6 +166,7 @@ class LinearOperator(nn.Module):
         """
         return traits(self).views(view_numbers(self.range_shape, index))
 
+    @yielding
     def norm(self, device: torch.device | str | None = None) -> float:
         """Return ‖A‖, the largest singular value. That of a CT scan takes about ten projections.
 

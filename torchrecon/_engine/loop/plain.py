@@ -72,7 +72,7 @@ class PlainRun:
     will_project = True
 
     def __init__(self, method: Method, problem: Problem, estimator: Hutchinson | None) -> None:
-        self._rays, self._layout, self._is_opaque = problem.rays, problem.batch, method.is_opaque
+        self._rays, self._layout, self._method = problem.rays, problem.batch, method
         self._probes = None if estimator is None else probe_rows(estimator, method, problem)
         self._rows_per_sample = 1 if estimator is None else 1 + estimator.probes
         self._batch = _Batch(method, problem, self._probes)
@@ -94,7 +94,8 @@ class PlainRun:
     def _show(self, k: int) -> None:
         batch, layout, trace = self._batch, self._layout, None
         if self._probes is not None:
-            self._trace = batch.merged(self._trace, self._probes.trace(batch.state, batch.samples))
+            found = batch.merged(self._trace, self._probes.trace(batch.state, batch.samples))
+            self._trace = found.maximum(self._trace) if self._method.only_adds_freedom else found
             trace = unflatten(self._trace, layout)
         before, self._x = self._residual, batch.merged(self._x, batch.state.x)
         self._residual = batch.merged(before, batch.state.residual)
@@ -110,7 +111,7 @@ class PlainRun:
         self.k = k
 
     def narrow(self, running: Tensor) -> None:
-        if not self._is_opaque:
+        if not self._method.is_opaque:
             self._batch.narrow(running.flatten())
 
     def look(self, k: int | Tensor | None = None) -> Iterate:
