@@ -72,7 +72,9 @@ def error_panel(panel: Axes, title: str, result: tr.Result) -> None:
         mark(panel, k, error, int(choice), name)
         excess = at(k, error, int(choice)) / error.min()
         print(f"  {name:12} k = {int(choice):6}, error {excess:.3f} x the least")
-    panel.set(title=title, xlabel="k", ylabel="relative error", ylim=(0, min(3 * error.min(), 1)))
+    panel.set(
+        title=title, xlabel="k", ylabel="relative error", ylim=(0, min(3 * float(error.min()), 1))
+    )
     panel.legend(loc="upper right", fontsize=8)
 
 
@@ -111,7 +113,11 @@ def examples_1_and_2(cases: list[Problem]) -> Figure:
         for name in ("Discrepancy", "FTNL"):
             mark(fit, k, norm, int(result.choices[name]), name)
         level = case.std * case.m**0.5
-        fit.set(title="Example 1: fit to the noise level", xlabel="k", ylim=(level / 10, level * 5))
+        fit.set(
+            title="Example 1: fit to the noise level",
+            xlabel="k",
+            ylim=(float(level) / 10, float(level) * 5),
+        )
         fit.legend()
 
         for name in ("UPRE", "GCV"):
@@ -168,7 +174,7 @@ def examples_5_and_6(case: Problem) -> Figure:
         for result in results:
             panel.plot(result.history.k, result.history.trace, "k", lw=0.5)
         panel.set(title=f"Example 5: probes in the {space} space", xlabel="k", ylabel="t")
-        panel.set(ylim=(0.7 * exact[-1], 1.08 * exact[-1]))
+        panel.set(ylim=(0.7 * float(exact[-1]), 1.08 * float(exact[-1])))
         panel.legend()
         for k in (10, case.limit // 10):
             values = [at(result.history.k, result.history.trace[:, 0], k) for result in results]
@@ -193,7 +199,7 @@ def examples_5_and_6(case: Problem) -> Figure:
         title="Example 6: ‖r‖² and η² (m − t)",
         xlabel="k",
         xlim=(case.limit / 100, case.limit),
-        ylim=(0.7 * floor, 3 * floor),
+        ylim=(0.7 * float(floor), 3 * float(floor)),
     )
     stops.legend()
     print(f"FTNL with ten image probes: {chosen}; with the exact trace: {true_stop}")

@@ -49,7 +49,7 @@ def show_iterates(
     """Draw a row of images, each with an inset that enlarges a small region."""
     style = {"cmap": "gray", "vmin": window[0], "vmax": window[1], "interpolation": "nearest"}
     for panel, (title, image) in zip(figure.subplots(1, len(images)), images.items(), strict=True):
-        n = len(image)
+        n, image = len(image), image.numpy()
         inset = panel.inset_axes((0.58, 0.0, 0.42, 0.42), xticks=[], yticks=[])
         inset.imshow(image[int(0.3 * n) : int(0.5 * n), int(0.4 * n) : int(0.6 * n)], **style)
         inset.spines[:].set_color("tab:orange")

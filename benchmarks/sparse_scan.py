@@ -30,7 +30,7 @@ def main(scans: Path, picture: Path) -> None:
         x = method(b[::STEP])
         miss = (whole(x) - b)[unseen].norm() / b[unseen].norm()
         print(f"{name}: {time.perf_counter() - started:.2f} s, unseen views missed by {miss:.1%}")
-        axes.imshow(x[165:505, 155:495], cmap="gray", vmin=0, vmax=0.01)
+        axes.imshow(x[165:505, 155:495].numpy(), cmap="gray", vmin=0, vmax=0.01)
         axes.set(title=f"{name}, {A.range_shape[0]} views", xticks=[], yticks=[])
     figure.supxlabel(CREDIT, fontsize=8)
     figure.savefig(picture, dpi=100)

@@ -229,6 +229,7 @@ def test_on_a_measured_scan_the_stop_predicts_the_other_views(test_data):
     assert error(solver()(problem.b)) < 1.1 * min(errors)
 
 
+@pytest.mark.filterwarnings("ignore:GCV was not met")
 @pytest.mark.parametrize("size", [8, 24, 64])
 def test_it_tells_data_that_the_projector_made_from_those_of_a_real_object(size):
     scan = small_scan(size, round(1.5 * size))

@@ -16,7 +16,8 @@ from torchrecon._engine.system import System, derived
 from torchrecon._space import ratio
 from torchrecon._stopping.trace import white_noise
 
-_LARGEST_STEP = 1 / 3
+# Without a ramp, a smaller dual step gives the image more momentum.
+_LARGEST_STEP, _CONSTANT_STEP = 1 / 3, 1 / 6
 # The ramp ends at this many cycles per column, times the views, over the rays in a view.
 _RAMP_END = 0.25
 _LEAST_COLUMNS = 16
@@ -83,7 +84,8 @@ def filtered(system: System, noise_std: Tensor | None, data: Tensor, implicit: b
     columns = data.shape[-1]
     length = scipy.fft.next_fast_len(2 * columns, real=True)
     f = torch.fft.rfftfreq(length, dtype=data.dtype, device=data.device).clamp(min=1 / length)
-    step = _LARGEST_STEP * (f / system.data.spread(ramp_end(system), data)).clamp(max=1)
+    end = system.data.spread(ramp_end(system), data)
+    step = torch.where(end > 0, _LARGEST_STEP * (f / end).clamp(max=1), _CONSTANT_STEP)
     response = step / (1 + step) if implicit else step
 
     def convolve(rows: Tensor) -> Tensor:
