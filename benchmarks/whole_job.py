@@ -2,7 +2,8 @@
 
 The file is generated: a porous cylinder with dense grains, in exact line integrals with Poisson
 noise. Each run is a new process with its kernels already compiled. `--baseline` times another
-checkout as well, on fewer rows if need be, and scales its time up by the rows.
+checkout's SIRT as well, on fewer rows, and scales its time up by the rows. It is told our k, so
+that it pays nothing for a rule and the gain is a lower bound.
 """
 
 import json
@@ -97,13 +98,13 @@ def python(code: Path, folder: Path, *arguments: object) -> tuple[str, float, fl
 
 
 def time_checkout(
-    suite: Suite, name: str, code: Path, rows: int, methods: list[str], memory: float
-) -> dict[str, float]:
-    """Record the figures of one checkout, and return each method's seconds."""
+    suite: Suite, name: str, code: Path, rows: int, methods: list[str], *flags: object
+) -> dict[str, tuple[float, int]]:
+    """Record the figures of one checkout, and return each method's seconds and k."""
     views, columns = (60, 64) if suite.quick else (1800, 2048)
     command = ("-m", "torchrecon", "reconstruct", "scan.h5", "-o", "volume.npy", "--force", "-q")
     print(f"\n{name}: {rows} rows x {views} views x {columns} columns")
-    times = {}
+    runs = {}
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
         if not suite.quick:  # a small scan compiles the kernels
@@ -118,15 +119,17 @@ def time_checkout(
         suite.record(f"{name}: seconds to read", read)
         suite.record(f"{name}: seconds to prepare", plan + max(load - read, 0))
         for method in methods:
-            flags = ("--method", method, "--memory", memory, "--json")
-            output, times[method], peak = python(code, folder, *command, *flags)
+            output, seconds, peak = python(
+                code, folder, *command, "--method", method, *flags, "--json"
+            )
             summary, title = json.loads(output), f"{name}, {method}"
-            suite.record(f"{title}: seconds in all", times[method])
+            suite.record(f"{title}: seconds in all", seconds)
             suite.record(f"{title}: peak GiB", peak)
             suite.record(f"{title}: k", summary["iterations"])
             suite.record(f"{title}: projections", summary["projections"])
             suite.record(f"{title}: image error", image_error(folder / "volume.npy", columns))
-    return times
+            runs[method] = seconds, summary["iterations"]
+    return runs
 
 
 def main() -> None:
@@ -135,16 +138,20 @@ def main() -> None:
     flags.add_argument("--methods", nargs="+", default=["sirt", "fbp", "tv"])
     flags.add_argument("--memory", type=float, default=7, help="GiB, for the command's own flag")
     flags.add_argument("--code", type=Path, default=CHECKOUT, help="the checkout to time")
-    flags.add_argument("--baseline", type=Path, help="a checkout to compare the first method with")
+    flags.add_argument("--baseline", type=Path, help="a checkout to compare SIRT with")
     flags.add_argument("--baseline-rows", type=int, default=8)
     options = flags.parse_args()
+    if options.baseline and "sirt" not in options.methods:
+        flags.error("--baseline needs sirt among --methods")
     suite, rows = Suite("whole_job", options), 2 if options.quick else options.rows
-    ours = time_checkout(suite, "torchrecon", options.code, rows, options.methods, options.memory)
+    memory = ("--memory", options.memory)
+    runs = time_checkout(suite, "torchrecon", options.code, rows, options.methods, *memory)
     if options.baseline:
-        few, method = min(rows, options.baseline_rows), options.methods[0]
-        theirs = time_checkout(suite, "baseline", options.baseline, few, [method], options.memory)
-        suite.record(f"baseline: seconds scaled up to {rows} rows", theirs[method] * rows / few)
-        suite.record("gain", theirs[method] * rows / few / ours[method])
+        few, (ours, k) = min(rows, options.baseline_rows), runs["sirt"]
+        told = (*memory, "--stop", "none", "--max-iterations", k)
+        theirs, _ = time_checkout(suite, "baseline", options.baseline, few, ["sirt"], *told)["sirt"]
+        suite.record(f"baseline: seconds scaled up to {rows} rows", theirs * rows / few)
+        suite.record("gain", theirs * rows / few / ours)
     suite.save()
 
 

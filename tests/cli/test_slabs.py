@@ -56,7 +56,18 @@ def test_slabs_do_not_grow_with_the_rows(tmp_path):
         tall = io.Plan(**vars(plan) | {"rows": range(rows)})
         slabs = _budget.cut_into_slabs(tall, settings)
         assert max(len(slab.layers) for slab in slabs) == 16
+        assert len(slabs[0].layers) == {32: 4, 500: 16}[rows]
         assert sorted(index for slab in slabs for index in slab.wanted) == list(range(rows))
+
+
+def test_tv_takes_thicker_slabs_once_its_weight_is_chosen(tmp_path):
+    settings = _settings.Settings("tv", None, None, None, False, "cpu", 3 * 2**30, False, False)
+    np.save(tmp_path / "scan.npy", project(HALF, 2))
+    with io.open_scan(tmp_path / "scan.npy", angles=HALF) as file:
+        plan = io.Plan(**vars(io.plan_scan(file, size=2048)) | {"rows": range(60)})
+    first, *others = slabs = _budget.cut_into_slabs(plan, settings)
+    assert max(len(slab.layers) for slab in others) >= len(first.layers) + 4
+    assert sorted(index for slab in slabs for index in slab.wanted) == list(range(60))
 
 
 def test_a_log_gets_no_progress_bar(run, trusting):

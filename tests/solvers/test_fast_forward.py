@@ -1,5 +1,7 @@
 """Fast-forward against the plain loop, which is its reference."""
 
+import gc
+
 import pytest
 import torch
 
@@ -155,6 +157,34 @@ def test_the_same_trace(operator, space):
     fast, plain = both(A, noisy_data(A, dtype=torch.float32)[0], trace=trace, **options)
     assert len(fast.history.k) < 30
     assert (fast.history.trace - plain.history.trace[fast.history.k]).abs().max() < 0.02
+
+
+def live_bytes():
+    tensors = (each for each in gc.get_objects() if type(each) is torch.Tensor)
+    plain = (
+        each for each in tensors if each.layout == torch.strided and torch._C._has_storage(each)
+    )
+    return sum(
+        {s.data_ptr(): s.nbytes() for s in map(torch.Tensor.untyped_storage, plain)}.values()
+    )
+
+
+def test_the_probes_take_nothing_from_the_memory_budget():
+    A, held = small_scan(64, 90), []
+    b = noisy_data(A, dtype=torch.float32)[0]
+
+    class Measuring(tr.GCV):
+        def score(self, iterate):
+            if iterate.k in (0, 600):
+                held.append(live_bytes())
+            return super().score(iterate)
+
+    gc.collect()
+    options = {"stop": None, "max_iterations": 600, "memory_budget": budget_for(60, A)}
+    result = tr.SIRT(A, record=[Measuring()], **options).solve(b)
+    steps = result.projections / 4
+    assert 40 < steps < 60
+    assert max(held) - held[0] < (steps + 20) * b.nbytes
 
 
 def test_later_data_pay_nothing_for_the_trace():

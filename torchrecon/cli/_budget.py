@@ -2,7 +2,7 @@
 
 import bisect
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from torchrecon.cli._settings import Settings
@@ -12,14 +12,19 @@ from torchrecon.io._preparing.plan import Plan, Slab
 
 # The float32 (images, sinograms) that a solve holds at its peak, apart from fast-forward's basis.
 _USUAL_PEAK = (12, 16)
-_PEAKS = {"cgls": (32, 18), "ossart": (22, 16), "fbp": (2, 4), "tv": (16, 24), "mlem": (14, 20)}
+_PEAKS = {"cgls": (32, 18), "ossart": (22, 16), "fbp": (2, 4), "tv": (16, 28), "mlem": (14, 20)}
+_TV_WITHOUT_TWIN = (11, 14)
 _BASIS = 32  # sinograms with which fast-forward seldom restarts
 # Independent slices are solved no faster in slabs beyond both of these, so memory need not grow.
 _ENOUGH_SLICES, _ENOUGH_MEMORY = 16, 2**30
+# Choosing k costs twice as much as running to it, so of huge slices one in eight is sampled.
+_SLICES_PER_SAMPLED, _LEAST_SAMPLED, _ENOUGH_VOXELS = 8, 4, 2**24
 
 
 def working_memory(settings: Settings, image: tuple[int, ...], sinogram: tuple[int, ...]) -> int:
     images, sinograms = _PEAKS.get(settings.method, _USUAL_PEAK)
+    if settings.method == "tv" and settings.stop == "none" and not settings.compare:
+        images, sinograms = _TV_WITHOUT_TWIN
     runs = 2 if settings.stop == "held-out" or settings.filter == "auto" else 1
     return 4 * runs * (images * math.prod(image) + sinograms * math.prod(sinogram))
 
@@ -34,18 +39,29 @@ def cut_into_slabs(plan: Plan, settings: Settings) -> list[Slab]:
         return [_slab(plan, settings, everything)]
     if not (plan._prepared.couples_slices or settings.overlap):
         count = _most(plan, settings, everything)
-        step = math.ceil(plan.slices / min(count, _ENOUGH_SLICES))
+        sampled = max(
+            plan.slices // _SLICES_PER_SAMPLED, _LEAST_SAMPLED, _ENOUGH_VOXELS // plan.grid**2
+        )
+        step = math.ceil(plan.slices / min(count, sampled, _ENOUGH_SLICES))
         spread = everything[step // 2 :: step]
         rest = [index for index in everything if index not in spread]
         parts = [spread, *(rest[start : start + count] for start in range(0, len(rest), count))]
         return [_slab(plan, settings, part) for part in parts]
-    slabs: list[Slab] = []
-    while everything:
-        count = _most(plan, settings, everything)
-        slabs.append(_slab(plan, settings, everything[:count]))
-        everything = everything[count:]
     busiest = min((plan._busiest_row - plan.rows.start) // plan._bins[0], plan.slices - 1)
-    return sorted(slabs, key=lambda slab: busiest not in slab.wanted)
+    first = next(part for part in _stretches(plan, settings, everything) if busiest in part)
+    following = settings
+    if settings.method == "tv":  # without a rule there is room for thicker slabs, and less overlap
+        following = replace(settings, stop="none", max_iterations=1, compare=False)
+    before, after = everything[: first.start], everything[first.stop :]
+    others = [*_stretches(plan, following, before), *_stretches(plan, following, after)]
+    return [_slab(plan, settings, part) for part in (first, *others)]
+
+
+def _stretches(plan: Plan, settings: Settings, slices: range) -> Iterator[range]:
+    while slices:
+        count = _most(plan, settings, slices)
+        yield slices[:count]
+        slices = slices[count:]
 
 
 def check_share(A: ShardedProjector, settings: Settings) -> None:

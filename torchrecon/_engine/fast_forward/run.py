@@ -111,7 +111,7 @@ class FastForwardRun:
             count = len(basis.newest)
             products = self._apply(torch.cat([basis.newest, trace.curve.basis.newest]))
             self._step_probes(trace, products[count:])
-            basis.extend(products[:count])
+            basis.extend(products[:count].clone())  # a view would keep the probes' rows alive
         else:
             self._step_probes(trace)
             basis.extend(self._apply(basis.newest))
