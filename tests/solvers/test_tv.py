@@ -81,14 +81,15 @@ def test_with_a_weight_it_converges_to_the_minimiser(name):
     assert relative_error(result.x, minimiser(A, b, 0.1, precision, limits, sides)) < 2e-3
 
 
-@pytest.mark.parametrize("shape", [(19,), (7, 19), (5, 4, 19)])
-@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("shape", [(35,), (7, 19), (5, 4, 19), (70, 32), (3, 67, 16), (2, 50, 1)])
+@pytest.mark.parametrize("threads", [1, 2, 4])
 def test_the_kernel_computes_what_the_tensor_operations_do(shape, threads, monkeypatch):
     monkeypatch.setattr("torchrecon._methods.tv.kernel.threads.threads_for", lambda _: threads)
-    v, q = random(3, *shape), torch.zeros(3, len(shape), *shape).double()
+    q = torch.zeros(3, len(shape), *shape).double()
     rest = (torch.tensor([0.3, 1, 0]), torch.tensor([0, 0.2, 0]), (1, 0.5, 0.8)[: len(shape)])
-    expected = denoise(Space(shape), v.clone().requires_grad_(), q, *rest, (-0.5, 1))
-    torch.testing.assert_close(denoise(Space(shape), v, q, *rest, (-0.5, 1)), expected)
+    for v in random(2, 3, *shape):  # the second call goes on from the first one's field
+        expected = denoise(Space(shape), v.clone().requires_grad_(), q, *rest, (-0.5, 1))
+        torch.testing.assert_close(denoise(Space(shape), v, q, *rest, (-0.5, 1)), expected)
 
 
 def test_it_beats_sirt_with_nothing_set_and_picks_a_weight_for_each_sample():

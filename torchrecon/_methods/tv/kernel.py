@@ -1,9 +1,13 @@
 """The denoising step on the CPU, in place. `denoise.py` has the same in tensor operations.
 
-Images are (slices, rows, columns), and a line is one row of one slice. The dual field has one
-such array for each of the last axes of the image: one, two or three.
+Passes take turns: an even one makes x from the dual field q, and an odd one updates q from x. Each
+looks one voxel away, so it follows a row behind the one before, whose data are still in the cache.
+
+Images are flat (slices, rows, columns). q has one for each of the last one, two or three axes.
 """
 
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,83 +15,109 @@ from torch import Tensor
 
 from torchrecon._operators.backends.cpu import threads
 from torchrecon._operators.backends.cpu.compiling import inlined, kernel
+from torchrecon._operators.backends.cpu.layout import Array
+from torchrecon._operators.backends.cpu.simd import (
+    LANES,
+    WIDTH,
+    load,
+    maximum,
+    minimum,
+    ramp,
+    square_root,
+    store,
+    where_less,
+    zeros,
+)
+
+_ONE_LANE = LANES[:1]
+
+# The first row and the stop of the first pass, and how far each moves from one pass to the next.
+Rows = tuple[int, int, int, int]
 
 
 @inlined
-def _add_difference(total: Any, a: Any, b: Any, factor: Any) -> None:
-    for i in range(len(total)):
-        total[i] += factor * (a[i] - b[i])
+def _image(arrays: Any, numbers: Any, at: int, column: int, behind: Any, lanes: Any) -> None:
+    """x = clamp(v + θ div q). `behind` is the way to the row and the slice before, or 0."""
+    (x, v, q), (across, down, up, theta, _, _, low, high) = arrays, numbers
+    left = where_less(0, ramp(v, lanes) + column, load(q, max(at - 1, 0), lanes), 0)
+    total, place = across * (load(q, at, lanes) - left), at
+    for way, slope in ((behind[0], down), (behind[1], up)):
+        if (place := place + len(v)) < len(q):
+            before = load(q, place - way, lanes) if way else zeros(q, lanes)
+            total += slope * (load(q, place, lanes) - before)
+    store(x, at, minimum(high, maximum(low, load(v, at, lanes) + theta * total)))
+
+
+@inlined
+def _dual(arrays: Any, numbers: Any, at: int, room: int, ahead: Any, lanes: Any) -> None:
+    """q = shrink · (q + step ∇x), within the unit ball. The row has `room` more columns."""
+    (x, v, q), (across, down, up, _, step, shrink, _, _) = arrays, numbers
+    here, size = load(x, at, lanes), len(v)
+    right = where_less(ramp(x, lanes), room, load(x, at + 1, lanes), here)
+    a = load(q, at, lanes) + step * across * (right - here)
+    b = c = zeros(q, lanes)
+    if len(q) > size:
+        b = load(q, at + size, lanes) + step * down * (load(x, at + ahead[0], lanes) - here)
+    if len(q) > 2 * size:
+        c = load(q, at + 2 * size, lanes) + step * up * (load(x, at + ahead[1], lanes) - here)
+    scale = shrink / maximum(1, shrink * square_root(a * a + b * b + c * c))
+    store(q, at, a * scale)
+    if len(q) > size:
+        store(q, at + size, b * scale)
+    if len(q) > 2 * size:
+        store(q, at + 2 * size, c * scale)
+
+
+@inlined
+def _line(arrays: Any, numbers: Any, shape: Any, z: int, y: int, is_dual: bool) -> None:
+    slices, rows, columns = shape
+    start, plane, i = (z * rows + y) * columns, rows * columns, 0
+    behind = (columns * (y > 0), plane * (z > 0))
+    ahead = (columns * (y < rows - 1), plane * (z < slices - 1))
+    while i < columns:
+        is_vector = i + WIDTH <= columns and start + i > 0  # nothing lies before the first voxel
+        if is_dual and is_vector:
+            _dual(arrays, numbers, start + i, columns - 1 - i, ahead, LANES)
+        elif is_dual:
+            _dual(arrays, numbers, start + i, columns - 1 - i, ahead, _ONE_LANE)
+        elif is_vector:
+            _image(arrays, numbers, start + i, i, behind, LANES)
+        else:
+            _image(arrays, numbers, start + i, i, behind, _ONE_LANE)
+        i += WIDTH if is_vector else 1
 
 
 @kernel
-def _images(x: Any, v: Any, q: Any, numbers: Any, first: int, stop: int) -> None:
-    """x = clamp(v + θ div q) on some lines. x may be v."""
-    across, down, up, theta, _, _, low, high = numbers
-    rows, columns = v.shape[1:]
-    zeros, total = np.zeros(columns, v.dtype), np.empty(columns, v.dtype)
-    for line in range(first, stop):
-        z, y = line // rows, line % rows
-        given, result, along = v[z, y], x[z, y], q[0, z, y]
-        total[0] = across * along[0]
-        for i in range(columns - 1):
-            total[i + 1] = across * (along[i + 1] - along[i])
-        if len(q) > 1:
-            _add_difference(total, q[1, z, y], q[1, z, y - 1] if y else zeros, down)
-        if len(q) > 2:
-            _add_difference(total, q[2, z, y], q[2, z - 1, y] if z else zeros, up)
-        for i in range(columns):
-            total[i] = min(max(given[i] + theta * total[i], low), high)
-        for i in range(columns):
-            result[i] = total[i]
-
-
-@kernel
-def _duals(x: Any, q: Any, numbers: Any, first: int, stop: int) -> None:
-    """q = the nearest point of the unit ball to shrink · (q + step ∇x), on some lines."""
-    across, down, up, _, step, shrink, _, _ = numbers
-    slices, rows, columns = x.shape
-    one, scale = x.dtype.type(1), np.empty(columns, x.dtype)
-    for line in range(first, stop):
-        z, y = line // rows, line % rows
-        here = x[z, y]
-        _add_difference(q[0, z, y, :-1], here[1:], here, step * across)
-        if len(q) > 1:
-            _add_difference(q[1, z, y], x[z, min(y + 1, rows - 1)], here, step * down)
-        if len(q) > 2:
-            _add_difference(q[2, z, y], x[min(z + 1, slices - 1), y], here, step * up)
-        scale[:] = 0
-        for axis in range(len(q)):
-            part = q[axis, z, y]
-            for i in range(columns):
-                scale[i] += part[i] * part[i]
-        for i in range(columns):
-            scale[i] = shrink / max(shrink * np.sqrt(scale[i]), one)
-        for axis in range(len(q)):
-            part = q[axis, z, y]
-            for i in range(columns):
-                part[i] *= scale[i]
+def _sweep(
+    x: Array, v: Array, q: Array, numbers: Any, shape: tuple[int, ...], steps: int, rows: Rows
+) -> None:
+    first, stop, first_moves, stop_moves = rows
+    last = 2 * steps
+    for front in range(first - last, stop + last + steps):
+        for turn in range(last + 1):
+            y = front - (turn + 1) // 2
+            if first + turn * first_moves <= y < stop + turn * stop_moves:
+                for z in range(shape[0]):
+                    _line((v if turn == last else x, v, q), numbers, shape, z, y, turn % 2 == 1)
 
 
 def denoise_in_place(v: Tensor, q: Tensor, numbers: Tensor, steps: int) -> None:
     """`numbers` has a row for each sample, in the order that the kernels unpack."""
-    shape = (1, 1, *v.shape[1:])[-3:]
-    images, fields = v.numpy().reshape(-1, *shape), q.numpy().reshape(*q.shape[:2], *shape)
-    lines, count = shape[0] * shape[1], threads.threads_for(steps * v.numel())
-    # Whole samples keep a thread's data in its cache. A few large ones have to be cut.
-    outer, inner = (count, 1) if len(v) % count == 0 or len(v) > 4 * count else (1, count)
-
-    def on_lines(work: Any, *arrays: Any) -> None:
-        if inner == 1:
-            return work(*arrays, 0, lines)
-        threads.run(lambda span: work(*arrays, *span), threads.one_each(lines, inner), inner)
+    shape, samples = (1, 1, *v.shape[1:])[-3:], len(v)
+    images, fields = v.numpy().reshape(samples, -1), q.numpy().reshape(samples, -1)
+    rows, count = shape[1], threads.threads_for(steps * v.numel())
+    outer, inner = (count, 1) if samples % count == 0 or samples > 4 * count else (1, count)
+    # Threads that share a sample draw back from each other by a row a pass. The seams come last.
+    parts = min(inner, max(rows // (4 * steps + 2), 1))
+    cuts = [rows * part // parts for part in range(parts + 1)]
+    bands = [(a, b, int(a > 0), -int(b < rows)) for a, b in pairwise(cuts)]
+    seams = [(cut, cut, -1, 1) for cut in cuts[1:-1]]
 
     def on_samples(span: tuple[int, int]) -> None:
-        x = np.empty_like(images[0])
+        x = np.empty(images.shape[1] + 1, images.dtype)  # the last vector looks one further
         for sample in range(*span):
-            image, field, own = images[sample], fields[sample], numbers[sample].numpy()
-            for _ in range(steps):
-                on_lines(_images, x, image, field, own)
-                on_lines(_duals, x, field, own)
-            on_lines(_images, image, image, field, own)
+            own = (x, images[sample], fields[sample], tuple(numbers[sample].numpy()), shape)
+            for stage in (bands, seams):
+                threads.run(partial(_sweep, *own, steps), stage, inner)
 
-    threads.run(on_samples, threads.one_each(len(v), outer), outer)
+    threads.run(on_samples, threads.one_each(samples, outer), outer)
