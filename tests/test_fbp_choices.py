@@ -80,3 +80,17 @@ def test_the_choice_with_masks_gradients_and_no_data(name):
 def test_a_mask_without_views_is_refused():
     with pytest.raises(ValueError, match="fewer than two views"):
         tr.fbp(SCANS["fan"](ANGLES), torch.ones(60, 48), mask=False)
+
+
+@pytest.mark.parametrize(("density", "photons"), [(0.09, 500), (0.14, 500), (0.14, 2000)])
+def test_the_noise_behind_a_dense_part_does_not_pass_for_detail(density, photons):
+    A, line = tr.Projector(tr.Volume((66, 66)), tr.ParallelBeam(100, 66)), torch.linspace(-1, 1, 66)
+    radius = torch.hypot(line[:, None], line)
+    truth = density * (-((radius / 0.55) ** 4)).exp()
+    b = simulate.dose_noise(A(truth), photons)
+
+    def error(x):
+        return ((x - truth) * (radius < 1)).norm()
+
+    best = min(error(tr.fbp(A, butterworth(b, f))) for f in np.geomspace(0.03, 0.5, 12))
+    assert error(tr.fbp(A, b, "auto")) < 1.25 * best

@@ -22,6 +22,8 @@ _BANDS, _BRIGHTNESSES = 10, 6
 _LEAST_CONTRAST, _MOST_OVER_AIR = 1.15, 10
 # Every estimate of the noise holds some signal, so the best cutoff lies this much higher.
 _LEANING = 1.22
+# The third quarter of a spectrum over its last, where it is level and where it clearly falls.
+_LEVEL, _FALLING = 1.3, 1.7
 _NOISE_SAMPLES = 2**16
 _GROUP = 2**22
 
@@ -48,7 +50,9 @@ def choose_cutoff(A: Projector, b: Tensor, image: Tensor, factors: Tensor | None
     image = ratio(image, image.abs().amax((1, 2, 3), keepdim=True))
 
     power, f = _power(b, shares)
-    noise = _noise_power(b, shares, f)
+    noise, changing = _noise_power(b, shares, f)
+    plateau, is_level = _plateau(power, changing)
+    noise = noise * ratio(plateau, noise).clamp(min=1) ** is_level
     # An object's spectrum falls. Once it has sunk into the noise, what stands out is chance.
     nearby = ((f[:, None] - f).abs() < 0.25 / _BANDS).to(f)
     contrast = ratio(power, noise) @ (nearby / nearby.sum(0))
@@ -93,11 +97,14 @@ def _power(b: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
     return torch.stack(sums).sum(0) / (shares.sum((1, 2)) * b.shape[-1]), f
 
 
-def _noise_power(b: Tensor, shares: Tensor, f: Tensor) -> Tensor:
-    """Measure bands of the second difference over the views by their median, which edges miss."""
+def _noise_power(b: Tensor, shares: Tensor, f: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the power of the noise, and all the power in the second difference over the views.
+
+    The noise is measured in bands of that difference by their median, which edges miss.
+    """
     views, columns = b.shape[-2:]
     if views < 3:
-        return torch.zeros_like(f)
+        return (zeros := b.new_zeros(len(b), len(f))), zeros
     count = min(b.shape[1] * (views - 2), max(16, _NOISE_SAMPLES // columns))
     lines = torch.linspace(0, b.shape[1] * (views - 2) - 1, count, device=b.device).long()
     row, first = lines // (views - 2), lines % (views - 2)
@@ -128,7 +135,23 @@ def _noise_power(b: Tensor, shares: Tensor, f: Tensor) -> Tensor:
         levels.append(torch.where(air_is_noisy, capped, variances).mean(1))
     # A detector blurs, so noise does not rise with the frequency. Signal only adds to a level.
     noise = torch.stack(levels, 1).cummin(1).values
-    return (noise + torch.stack(rings, 1).minimum(noise)) @ hats
+    noise = (noise + torch.stack(rings, 1).minimum(noise)) @ hats
+    return noise, spectrum.abs().square().mean(1) / columns
+
+
+def _plateau(power: Tensor, changing: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the power of white noise, and from 0 to 1 how surely the high frequencies show it.
+
+    It is level there, and `changing` from view to view. Unlike a median, this counts the few very
+    noisy rays through a dense part.
+    """
+    *_, middle, top = _quarters(power)
+    is_level = ((_FALLING - ratio(middle, top)) / (_FALLING - _LEVEL)).clamp(0, 1)
+    return top.minimum(_quarters(changing)[-1]), is_level
+
+
+def _quarters(power: Tensor) -> list[Tensor]:
+    return [quarter.mean(1, keepdim=True) for quarter in power.tensor_split(4, 1)]
 
 
 def _image_power(A: Projector, image: Tensor, voxel: float) -> tuple[Tensor, Tensor]:
