@@ -16,9 +16,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from torchrecon._arc import Arc, arc_of
 from torchrecon._checks import finite_array, positive_number, real_number, shape_tuple, whole_number
-from torchrecon._degrees import look_like_degrees
+from torchrecon._degrees import check_radians
 from torchrecon._public import public
-from torchrecon._warn import warn
 
 Array = NDArray[np.float64]
 
@@ -237,11 +236,7 @@ class _CircularScan:
                 f"angles must be a whole number of views or a non-empty list of radians, "
                 f"got {angles!r}"
             )
-        if look_like_degrees(radians):
-            warn(
-                f"angles are radians, but run from {radians.min():.4g} to {radians.max():.4g} "
-                f"and look like degrees: pass np.radians(angles), or angles % (2 * np.pi) if not"
-            )
+        check_radians(radians)
         shape = _detector_shape(shape)
         _freeze(
             self,
@@ -276,9 +271,12 @@ class _CircularScan:
         return {"detector_center": behind_axis - self.axis_offset * step, "column_step": step}
 
     def _select_views(self, views: slice | NDArray[np.intp]) -> Self:
-        part = copy.copy(self)
-        _freeze(part, angles=tuple(np.array(self.angles)[views].tolist()))
-        return part
+        return self._with_angles(np.array(self.angles)[views])
+
+    def _with_angles(self, radians: Array) -> Self:
+        other = copy.copy(self)
+        _freeze(other, angles=tuple(radians.tolist()))
+        return other
 
 
 @public

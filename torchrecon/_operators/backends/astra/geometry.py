@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchrecon._checks import finite_array
+from torchrecon._degrees import check_radians
 from torchrecon._geometry import Array, VectorBeam, Volume
 
 _MIRROR = {2: np.array([1.0, 1.0]), 3: np.array([1.0, -1.0, 1.0])}
@@ -111,6 +112,7 @@ def _detector_counts(axes: int) -> tuple[str, ...]:
 def _circle(geometry: Mapping[str, Any], axes: int, divergent: bool) -> Array:
     """Return a circular scan's vectors in ASTRA's own order."""
     angles = finite_array("ProjectionAngles", geometry["ProjectionAngles"]).reshape(-1)
+    check_radians(angles)
     across = np.stack([np.cos(angles), np.sin(angles), 0 * angles], axis=1)
     along = np.cross([0, 0, 1], across)
     vectors = np.zeros((len(angles), 4, 3))
