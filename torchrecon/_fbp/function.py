@@ -9,31 +9,35 @@ from torch import Tensor
 from torchrecon._checks import all_finite, batch_shape, one_of
 from torchrecon._fbp.filters import WINDOWS
 from torchrecon._fbp.inverse import Inverse
-from torchrecon._fbp.masking import completed
+from torchrecon._fbp.masking import check_gaps, completed
 from torchrecon._fbp.smoothing import choose_cutoff, smoothed
 from torchrecon._handles import Sizes
 from torchrecon._masks import combined_mask, masked
 from torchrecon._modes import full_precision, has_values, is_recording, result_dtype, working_dtype
-from torchrecon._operators import Projector, autograd
+from torchrecon._operators import LinearOperator, Projector, autograd
 from torchrecon._operators.base import traits
+from torchrecon._operators.formulas import Multiple
 from torchrecon._public import public
 
 
 @public
-def fbp(A: Projector, b: Tensor, filter: str = "ramp", *, mask: Any = None) -> Tensor:
+def fbp(A: LinearOperator, b: Tensor, filter: str = "ramp", *, mask: Any = None) -> Tensor:
     """Reconstruct by filtered back projection, in attenuation per unit of length.
 
     Half turns, full turns, short scans, uneven angles and offset detectors are weighted as they
     need. The result is linear in `b`, and differentiable to any order.
 
     Args:
-        A: The projector of a parallel, fan or cone beam that turns about an axis along z.
+        A: The projector of a parallel, fan or cone beam that turns about an axis along z, or a
+            multiple of one.
         b: Line integrals of shape (..., *A.range_shape).
         filter: From sharpest to smoothest "ramp", "shepp-logan", "cosine", "hamming" or "hann".
             "auto" chooses a smoothing for each sample, which derivatives treat as fixed.
         mask: False on the rays to leave out. It broadcasts to `b`. The other views take over the
             angles of those that are missing whole, and smaller gaps are interpolated.
     """
+    if isinstance(formula := getattr(A, "formula", None), Multiple):
+        return formula.undone(fbp(formula.left, b, filter, mask=mask))
     if not isinstance(A, Projector):
         raise TypeError(
             f"fbp needs a Projector, which knows the scan's geometry, got {type(A).__name__}: "
@@ -43,11 +47,13 @@ def fbp(A: Projector, b: Tensor, filter: str = "ramp", *, mask: Any = None) -> T
     batch = batch_shape("b", b, A.range_shape)
     data, factors = b.to(working_dtype(b)), None
     mask = combined_mask(None, mask, A.range_shape, batch)
-    if not torch.compiler.is_compiling() and has_values(b):
+    if is_plain := not torch.compiler.is_compiling() and has_values(b):
         fix = "the filter would spread them over the image, so leave them out with mask="
         all_finite("b", masked(data, mask), fix)
     if mask is not None:
-        data, factors = completed(A, data, mask)
+        data, factors = completed(A, data, mask.clone())  # the caller may redraw it in place
+        if is_plain:
+            check_gaps(data.detach(), mask, len(A.range_shape))
     if filter == "auto" and b.numel():
         choose = (
             torch.compiler.disable(best_cutoff) if torch.compiler.is_compiling() else best_cutoff

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchrecon._fbp.coverage import check_elevation
+from torchrecon._fbp.coverage import check_elevation, check_slices
 from torchrecon._fbp.filters import RampFilter, RowMeans, constant
 from torchrecon._fbp.laminography import Laminography, is_laminography
 from torchrecon._fbp.orbit import Orbit
@@ -34,6 +34,8 @@ class Inverse(LinearOperator):
         self._weights, self._slope = ray_weights(volume, orbit) * orbit.scale, orbit.slope
         if scan.source is not None and len(volume.shape) == 3:
             check_elevation(volume, scan.source[0, 0], orbit.radius)
+        if len(volume.shape) == 3:
+            check_slices(volume, orbit, rows)
         voxel = min(volume.voxel_size[-2:]) / orbit.pitch
         self._ramp = RampFilter(
             columns, _shadow(volume, orbit, columns), voxel, window, orbit.unseen(volume), orbit.arc

@@ -37,6 +37,13 @@ def is_laminography(scan: VectorBeam) -> bool:
     return bool(abs(np.array(faults)).max() < slack < math.hypot(*up[0, 1:]))
 
 
+def level_orbit(volume: Volume, scan: VectorBeam) -> tuple[Volume, Orbit]:
+    """Return the grid and the scan as they are seen from above."""
+    plane = Volume(volume.shape[1:], volume.voxel_size[1:], volume.center[1:])
+    arrays = {name: v[:, 1:] for name, v in scan._arrays().items() if name != "row_step"}
+    return plane, Orbit(plane, VectorBeam(scan.detector_shape[-1], **arrays))
+
+
 def _is_rigid(scan: VectorBeam) -> bool:
     """Whether the weights of the first view serve for all."""
     assert scan.row_step is not None
@@ -56,9 +63,7 @@ class Laminography:
     def __init__(self, volume: Volume, scan: VectorBeam, window: str) -> None:
         assert scan.row_step is not None
         rows, columns = scan.detector_shape
-        plane = Volume(volume.shape[1:], volume.voxel_size[1:], volume.center[1:])
-        arrays = {name: v[:, 1:] for name, v in scan._arrays().items() if name != "row_step"}
-        orbit = Orbit(plane, VectorBeam(columns, **arrays))
+        plane, orbit = level_orbit(volume, scan)
         if not covers_a_turn(orbit):
             raise ValueError(
                 "fbp needs a full turn when the axis is tilted towards the beam, as in "

@@ -21,6 +21,8 @@ _SAME_ANGLE = 1e-5
 _LEAST_WEDGE, _WEDGE_RATIO = math.radians(5), 3
 # A gap this wide is one too, however few the views.
 _WIDEST_GAP = math.radians(100)
+# So is one this wide and this many times the mean, which random views seldom leave.
+_LEAST_HOLE, _HOLE_RATIO = math.radians(30), 8
 # The least angle over which a short scan fades in and out.
 _LEAST_FADE = math.radians(30)
 
@@ -37,7 +39,7 @@ class _Cells:
         group[order] = (np.cumsum(ends_group) - ends_group) % len(places)
 
         gaps = np.diff(places, append=places[0] + period)
-        missing, self.widest_gap = _wedges(gaps), gaps.max()
+        missing, self.widest_gap, self.mean_gap = _wedges(gaps), gaps.max(), gaps.mean()
         # A view beside a wedge reaches as far into it as it does to its other side.
         usual = np.where(missing, np.median(gaps[~missing]), gaps)
         after = np.where(missing, np.roll(usual, 1), gaps) / 2
@@ -103,7 +105,8 @@ def ray_weights(volume: Volume, orbit: Orbit) -> Array:
     turn, lines = _Cells(orbit.angles, _TURN), _Cells(orbit.angles, math.pi)
     weights = _weights(orbit, turn, lines)
     missed = sum(length for _, length in lines.wedges)
-    if missed or lines.widest_gap > _WIDEST_GAP:
+    widest = min(_WIDEST_GAP, max(_LEAST_HOLE, _HOLE_RATIO * lines.mean_gap))
+    if missed or lines.widest_gap > widest:
         warn(
             f"the views miss {math.degrees(missed or lines.widest_gap):.3g}° of a half turn, so "
             f"fbp's image is smeared and too faint: an iterative solver does better"

@@ -1,5 +1,6 @@
 """What `c * A`, `A + B` and `A @ B` compute, and how each is taken apart."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -32,6 +33,13 @@ class Formula(nn.Module):
         return ()
 
     def forward(self, x: Tensor, adjoint: bool) -> Tensor:
+        raise NotImplementedError
+
+    def expression(self) -> tuple[Any, ...]:
+        """Return Python's operator and its operands, so that a pickle names nothing private.
+
+        The operands come from `_modules`, because torch.export shows an attribute as a stand-in.
+        """
         raise NotImplementedError
 
     def magnitudes(self, of_part: Change) -> "Formula":
@@ -83,6 +91,16 @@ class Multiple(Formula):
         c = self.factor.value
         return (c.to(x).reshape(()) if self.variables else c) * _applied(self.left, x, adjoint)
 
+    def undone(self, x: Tensor) -> Tensor:
+        """Return x / c."""
+        c = self.factor.value
+        if not self.variables and c == 0:
+            raise ValueError("0 * A gives no data, so there is nothing to reconstruct from")
+        return x / (c.to(x).reshape(()) if self.variables else c)
+
+    def expression(self) -> tuple[Any, ...]:
+        return operator.mul, (self._modules["left"], self.factor.value)
+
     def magnitudes(self, of_part: Change) -> Formula:
         return Multiple(abs(self.factor.value), of_part(self.left))
 
@@ -107,6 +125,9 @@ class Sum(Formula):
     def forward(self, x: Tensor, adjoint: bool) -> Tensor:
         return _applied(self.left, x, adjoint) + _applied(self.right, x, adjoint)
 
+    def expression(self) -> tuple[Any, ...]:
+        return operator.add, tuple(self._modules.values())
+
     def magnitudes(self, of_part: Change) -> Formula:
         return Sum(of_part(self.left), of_part(self.right))
 
@@ -125,6 +146,9 @@ class Product(Formula):
 
     def forward(self, x: Tensor, adjoint: bool) -> Tensor:
         return self.right.T(self.left.T(x)) if adjoint else self.left(self.right(x))
+
+    def expression(self) -> tuple[Any, ...]:
+        return operator.matmul, tuple(self._modules.values())
 
     def magnitudes(self, of_part: Change) -> Formula:
         return Product(of_part(self.left), of_part(self.right))
