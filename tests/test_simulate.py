@@ -157,3 +157,12 @@ def test_a_dose_gives_poisson_counts():
     for wrong in (0, [1, 2, 3]):
         with pytest.raises(ValueError, match="photons"):
             simulate.dose_noise(clean, wrong)
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_each_sample_may_have_another_level(noise):
+    clean, levels = line_integrals(2.0).expand(3, -1, -1), [0.01, 0.0, 0.05]
+    added = noise(clean, torch.tensor(levels), batch_dims=1) - clean
+    assert (added.flatten(1).norm(dim=1) / clean[0].norm()).tolist() == pytest.approx(levels, 0.02)
+    with pytest.raises(ValueError, match="batch_dims=0"):
+        noise(clean, levels)

@@ -24,6 +24,7 @@ from torchrecon._checks import (
     whole_number,
 )
 from torchrecon._geometry import Volume
+from torchrecon._modes import is_recording
 from torchrecon._operators import Projector
 from torchrecon._warn import warn
 
@@ -120,6 +121,11 @@ def measure(
         A: The projector that will reconstruct.
         refine: How many fine cells lie along each edge of one of A's.
     """
+    if not isinstance(A, Projector):
+        raise TypeError(
+            f"measure needs a Projector, whose grid it can refine, got {type(A).__name__}: "
+            f"measure with the projector, and apply the rest of the operator to the data"
+        )
     refine, coarse = whole_number("refine", refine), A.volume
     shape = tuple(refine * size for size in coarse.shape)
     fine = phantom(shape)
@@ -128,41 +134,50 @@ def measure(
     return blocks.mean(tuple(range(1, blocks.ndim, 2))), b
 
 
-def gaussian_noise(b: Tensor, level: float, *, seed: int | None = 0, batch_dims: int = 0) -> Tensor:
+def gaussian_noise(
+    b: Tensor, level: ArrayLike, *, seed: int | None = 0, batch_dims: int = 0
+) -> Tensor:
     """Return b + e for white Gaussian noise e with ‖e‖ = level · ‖b‖.
 
     Args:
         b: Clean data.
-        level: ‖noise‖/‖b‖ in each sample.
+        level: ‖noise‖/‖b‖: one number for all samples, or one for each.
         seed: Which noise. For training pass None, or every call adds the same pattern.
         batch_dims: How many leading axes of b are samples. With 0, all of b is one.
     """
-    level, clean = _checked_level(level), _samples(b, batch_dims)
+    clean, levels = _samples(b, batch_dims), _levels(level, b.shape[:batch_dims])
     noise = _generator(seed).standard_normal(clean.shape)
-    for pattern, sample in zip(torch.from_numpy(noise), torch.from_numpy(clean), strict=True):
-        pattern *= level * sample.norm() / pattern.norm()
+    for index, pattern in enumerate(torch.from_numpy(noise)):
+        sample = torch.from_numpy(clean[index])
+        pattern *= float(levels[index]) * sample.norm() / pattern.norm()
     return _plus(b, noise)
 
 
 def poisson_noise(
-    b: Tensor, level: float, *, seed: int | None = 0, peak: float | None = None, batch_dims: int = 0
+    b: Tensor,
+    level: ArrayLike,
+    *,
+    seed: int | None = 0,
+    peak: float | None = None,
+    batch_dims: int = 0,
 ) -> Tensor:
     """Return −log(I/I₀) for photon counts I ~ Poisson(I₀ exp(−b)).
 
     Args:
         b: Clean line integrals.
-        level: The expected ‖noise‖/‖b‖ in each sample, which sets its I₀.
+        level: The expected ‖noise‖/‖b‖, for all samples or for each, which sets their I₀.
         seed, batch_dims: As for `gaussian_noise`.
         peak: For data in arbitrary units: count photons as if the largest value of a sample were
             this attenuation (2 is typical). The result stays in the units of b.
     """
-    level, clean, random = _checked_level(level), _samples(b, batch_dims), _generator(seed)
-    noise = np.zeros_like(clean)
-    for index in np.flatnonzero(clean.any(axis=1) & (level > 0)):
+    clean, levels = _samples(b, batch_dims), _levels(level, b.shape[:batch_dims])
+    noise, random = np.zeros_like(clean), _generator(seed)
+    for index in np.flatnonzero(clean.any(axis=1) & (levels > 0)):
         scale = 1.0 if peak is None else positive_number("peak", peak) / np.abs(clean[index]).max()
         sample = clean[index] * scale
         _warn_if_opaque(sample, "use physical units, or pass peak=2")
-        noise[index] = _count_noise(_log_source_intensity(sample, level) - sample, random) / scale
+        log_source = _log_source_intensity(sample, levels[index])
+        noise[index] = _count_noise(log_source - sample, random) / scale
     return _plus(b, noise)
 
 
@@ -229,14 +244,25 @@ def _log_source_intensity(clean: Array, level: float) -> float:
     return float(brentq(excess, high - 1, high))
 
 
-def _checked_level(level: float) -> float:
-    if real_number("level", level) < 0:
-        raise ValueError(f"level is ‖noise‖/‖b‖ and cannot be negative, got {level}")
-    return float(level)
+def _levels(level: ArrayLike, batch: tuple[int, ...]) -> Array:
+    """Return one level for each sample."""
+    levels = finite_array("level", level)
+    if (levels < 0).any():
+        raise ValueError(f"level is ‖noise‖/‖b‖ and cannot be negative, got {levels.min()}")
+    if levels.size != 1 and not broadcasts_to(levels.shape, batch):
+        raise ValueError(
+            f"level has shape {levels.shape}, and batch_dims={len(batch)} makes the samples "
+            f"{tuple(batch)}: give one level, or one for each sample"
+        )
+    return np.broadcast_to(levels.item() if levels.size == 1 else levels, batch).ravel()
 
 
 def _samples(b: Tensor, batch_dims: int) -> Array:
     """Return the data in float64, with one row for each sample."""
+    if is_recording():
+        raise RuntimeError(
+            "a trace would keep this one draw of the noise: add it outside the model"
+        )
     all_finite("b", float_tensor("b", b), "noise goes on finite data")
     if whole_number("batch_dims", batch_dims, least=0) >= max(b.ndim, 1):
         raise ValueError(
