@@ -14,6 +14,7 @@ from torch.autograd import forward_ad
 _Function = TypeVar("_Function")
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 _PROXY = torch._C._TorchDispatchModeKey.PROXY
+_AUTOGRAD = torch._C.DispatchKey.AutogradFunctionality
 
 
 def constant_when_compiled(function: _Function) -> _Function:
@@ -28,7 +29,9 @@ def is_transformed() -> bool:
 
 
 def has_tangent(tensor: Tensor) -> bool:
-    return forward_ad.unpack_dual(tensor).tangent is not None
+    # Inside a custom op autograd is off, and asking would fail.
+    is_on = in_forward_mode() and not torch._C._dispatch_tls_is_dispatch_key_excluded(_AUTOGRAD)
+    return is_on and forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def in_forward_mode() -> bool:
@@ -70,6 +73,13 @@ def as_constants() -> Iterator[None]:
     """Make tensors that any later call can use, whatever mode or transform this one is in."""
     with temporarily_clear_interpreter_stack(), torch.inference_mode(False), no_derivatives():
         yield
+
+
+def outside_checkpoints() -> AbstractContextManager[Any]:
+    """Hide what is computed from a checkpoint, whose recomputation would not repeat it."""
+    if not vars(torch._C._autograd)["_saved_tensors_hooks_is_enabled"]():  # in torch.func.grad
+        return nullcontext()
+    return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach)
 
 
 def is_wrapped(tensor: Tensor | None) -> bool:

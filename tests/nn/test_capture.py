@@ -131,3 +131,48 @@ def test_the_automatic_filter_is_not_frozen_for_one_input(capture):
 
     with pytest.raises(RuntimeError, match="name a filter"):
         CAPTURES[capture](Automatic())
+
+
+def test_a_traced_solver_of_fixed_length_takes_a_mask_for_each_sample():
+    solver = tr.Landweber(SCAN, stop=None, max_iterations=2)
+
+    def solve(b):
+        return solver(b, mask=b > 0.2)
+
+    more = torch.cat([OTHER, B[:1]])
+    assert relative_error(torch.jit.trace(solve, B, check_trace=False)(more), solve(more)) < 1e-5
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        tr.nn.LearnedGeometry(SCAN.volume, SCAN.scan).T,
+        lambda b: SCAN.views(b[0, :, 0].argsort()).T(b),
+        lambda b: tr.simulate.gaussian_noise(b, 0.1, seed=None),
+        lambda b: tr.nn.gcv_loss(SCAN.T, SCAN, b),
+    ],
+    ids=["geometry", "views", "noise", "loss"],
+)
+def test_what_a_trace_would_freeze_is_refused(model):
+    with pytest.raises(RuntimeError, match=r"a trace would keep|a saved program cannot"):
+        torch.jit.trace(model, B, check_trace=False)
+
+
+def test_a_compiled_training_step_may_pick_views_and_take_a_loss():
+    def loss(b):
+        A = SCAN.views(some := b[0, :, 0].argsort()[:5])
+        return tr.nn.gcv_loss(A.T / A.norm() ** 2, A, b[:, some])
+
+    torch.compiler.reset()
+    assert relative_error(torch.compile(loss, backend="eager")(B), loss(B)) < 1e-5
+
+
+def test_a_learned_factor_and_a_transpose_compile_as_one_graph():
+    network = tr.nn.Unrolled(tr.SIRT(nn.Parameter(torch.tensor(2.0)) * SCAN), None, 1)
+    consistency = tr.nn.DataConsistency(SCAN.T)
+
+    def model(b):
+        return consistency(b, network(b))
+
+    torch.compiler.reset()
+    assert relative_error(torch.compile(model, backend="eager", fullgraph=True)(B), model(B)) < 1e-5

@@ -101,6 +101,30 @@ def test_the_images_derivatives_are_exact_and_the_geometrys_second_is_refused():
         torch.func.grad(lambda x: G(x).sum())(x)
 
 
+def test_some_views_have_the_values_and_the_gradient_of_the_whole():
+    G, x, some = moved("fan"), blob(PLANE.shape), [4, 1]
+    found, expected = (
+        (y, torch.autograd.grad(y.square().sum(), G.parameters()))
+        for y in (G.views(some)(x), G(x)[some])
+    )
+    torch.testing.assert_close(found, expected)
+
+
+def test_tv_knows_the_size_of_its_voxels():
+    G, A = LearnedGeometry(*CASES["parallel"]), tr.Projector(*CASES["parallel"][:2])
+    b, halves = A(blob(PLANE.shape)), A / 2 + A / 2  # which hides the scan, as G does
+    with torch.no_grad():
+        found, expected = (tr.TV(each, 1, stop=None, max_iterations=4)(b) for each in (G, halves))
+    assert relative_error(found, expected) < 1e-9
+
+
+@pytest.mark.filterwarnings("error")
+def test_corrected_angles_are_not_taken_for_degrees():
+    G = LearnedGeometry(PLANE, tr.ParallelBeam(1.9416 * torch.arange(40.0), 9), "angles")
+    G.corrections["angles"].data += 0.2 * random(40)
+    assert G.scan.angles[-1] == pytest.approx(1.9416 * 39 + 0.2 * random(40)[-1])
+
+
 def test_copies_keep_the_corrections():
     G, x = moved("fan"), blob(PLANE.shape)
     expected, loaded = G(x), LearnedGeometry(*CASES["fan"]).double()

@@ -93,3 +93,14 @@ def test_a_solver_and_a_checkpointed_network_give_one_gradient_and_zero_data_a_f
 def test_bad_input_is_refused_with_the_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_autocast_does_not_round_the_trace_away():
+    blur = torch.full((1, 1, 3, 3), 1 / 9)
+
+    def method(b):
+        return nn.functional.conv2d(tr.fbp(A, b)[:, None], blur, padding=1)[:, 0]
+
+    with torch.autocast("cpu", torch.bfloat16):
+        found = gcv_loss(method, A, B.float())
+    assert relative_error(found, gcv_loss(method, A, B.float())) < 1e-5

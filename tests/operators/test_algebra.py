@@ -1,5 +1,7 @@
 """Multiples, sums, products, views and norms, against dense float64 matrices."""
 
+import pickle
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -28,7 +30,7 @@ def rows(matrix, index):
 FORMULAS = {
     "multiple": (lambda: np.float32(2) * A / 5, lambda a, b, m: 0.4 * a),
     "negative": (lambda: -A * torch.tensor(3.0), lambda a, b, m: -3 * a),
-    "sum": (lambda: A + 2 * B, lambda a, b, m: a + 2 * b),
+    "sum": (lambda: sum([A, 2 * B]), lambda a, b, m: a + 2 * b),
     "product": (lambda: A @ MIX, lambda a, b, m: a @ m),
     "views": (lambda: (2 * A).views(SOME), lambda a, b, m: rows(2 * a, SOME)),
     "matrix views": (lambda: stored(True).views(SOME), lambda a, b, m: rows(a, SOME)),
@@ -50,6 +52,19 @@ def test_the_matrix_its_transpose_its_views_and_its_norm(name):
     x = random(6, 6)
     assert relative_error(operator.views([3, 1])(x), expected(x)[[3, 1]]) < 1e-12
     assert operator.norm() == pytest.approx(np.linalg.norm(expected.matrix, 2), rel=1e-5)
+
+
+@pytest.mark.parametrize("name", FORMULAS)
+def test_a_pickle_names_nothing_private(name):
+    operator, expected = both(name)
+    assert b"torchrecon._" not in (pickled := pickle.dumps(operator))
+    assert relative_error(dense(pickle.loads(pickled)), expected.matrix) < 1e-12
+
+
+def test_fbp_takes_a_multiple():
+    b = A(random(6, 6))
+    for factor in (0.3, torch.tensor(-2.0)):
+        assert relative_error(tr.fbp(factor * A, factor * b), tr.fbp(A, b)) < 1e-12
 
 
 @pytest.mark.parametrize("name", FORMULAS)
@@ -142,6 +157,8 @@ def test_norms_of_awkward_operators():
         (lambda: A * random(6, 6), "one real number"),
         (lambda: float("nan") * A, "finite"),
         (lambda: A / nn.Parameter(torch.tensor(2.0)), "learn c"),
+        (lambda: tr.fbp(0 * A, random(8, 9)), "no data"),
+        (lambda: tr.simulate.measure(tr.simulate.shepp_logan, 2 * A), "needs a Projector"),
         (lambda: A + 1, "unsupported operand"),
         (lambda: A.views([8]), "the 8 views"),
         (lambda: A.views([True, False]), "the 8 views"),

@@ -71,6 +71,20 @@ def test_a_setting_takes_the_same_values_later(setting):
     assert torch.equal(later(B), tr.SIRT(A, **setting)(B))
 
 
+@pytest.mark.parametrize("entry", ENTRIES)
+def test_under_autocast_the_image_is_float32(entry):
+    b, x = B.half(), X.half()
+    with torch.autocast("cpu", torch.float16):
+        found = ENTRIES[entry](b, x)
+    assert relative_error(found, ONE_STEP.step(x.double(), b.double())) < 1e-6
+
+
+def test_the_operator_and_the_mask_of_an_unrolled_network_can_be_set():
+    network, other = tr.nn.Unrolled(tr.SIRT(A), None, 1), A.views(slice(None, None, -1))
+    network.A, network.mask = other, MASK
+    assert relative_error(network(B, X), tr.SIRT(other, mask=MASK).step(X, B)) < 1e-12
+
+
 @pytest.mark.parametrize(
     "layer", [tr.nn.DataConsistency, partial(tr.nn.LearnedPrimalDual, depth=1)]
 )

@@ -141,6 +141,17 @@ def test_a_network(name):
         torch.testing.assert_close(result.history.trace[:, 2], expected.history.trace)
 
 
+def test_a_start_that_asks_for_the_mask_gets_it():
+    def start(b, mask):
+        return first(b, mask=mask)
+
+    first, sirt = tr.CGLS(A, stop=None, max_iterations=2), tr.SIRT(A)
+    expected = sirt.step(first(B, mask=MASKS), B, mask=MASKS)
+    iteration = tr.nn.Iteration(A, sirt.step, start=start, stop=None, max_iterations=1)
+    for model in (tr.nn.Unrolled(sirt, None, 1, start=start), iteration):
+        assert relative_error(model(HOLED, mask=MASKS), expected) < 1e-12
+
+
 def test_the_losses_and_a_loop_of_ones_own():
     solver = tr.SIRT(A, stop=None, max_iterations=3)
     found = tr.nn.gcv_loss(partial(solver, mask=MASKS), A, HOLED, mask=MASKS)

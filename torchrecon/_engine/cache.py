@@ -1,6 +1,7 @@
 """Keeps what has been derived from an operator and a mask, for as long as it holds."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -11,6 +12,7 @@ from torch import Tensor
 from torchrecon._handles import find, new_handle, portable_handle
 from torchrecon._modes import as_constants, is_exporting, is_wrapped
 from torchrecon._operators.base import LinearOperator, traits
+from torchrecon._operators.snapshot import places
 
 # Enough for the solver's own mask, that of a call, and that of a twin which holds rays out.
 _MASKS = 3
@@ -59,6 +61,7 @@ class Cache:
         self._shelves: list[Shelf] = []
         self._subsets: dict[int, list[Cache]] = {}
         self._fingerprints: dict[Hashable, Tensor] = {}
+        self._watched: dict[Hashable, Any] | None = None
 
     @property
     def handle(self) -> Tensor:
@@ -95,12 +98,31 @@ class Cache:
         if before is None or data.norm(fingerprint - before) > rounding * data.norm(before):
             self._clear()
             self._fingerprints = {key: fingerprint}
+            if self._watched is not None:
+                self._watched = {k: v for k, v in _attributes(self.A).items() if k in self._watched}
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        """Drop everything if an attribute was set since the last block. This takes no projection.
+
+        Those that the operator itself sets in the block, such as a count of calls, are not watched.
+        """
+        before = _attributes(self.A)
+        is_new = self._watched is None and bool(before)
+        if is_new or any(before.get(k) is not v for k, v in (self._watched or {}).items()):
+            self._clear()
+        yield
+        self._watched = {k: v for k, v in _attributes(self.A).items() if before.get(k) is v}
 
     def _clear(self) -> None:
-        self._shelves = []
+        self._shelves, self._fingerprints = [], {}
         for subsets in self._subsets.values():
             for subset in subsets:
                 subset._clear()
+
+
+def _attributes(A: LinearOperator) -> dict[Hashable, Any]:
+    return {(id(table), key): table[key] for _, table, key in places([A], set())}
 
 
 _of_saved_operator = lru_cache(maxsize=256)(Cache)

@@ -7,9 +7,14 @@ import torch
 from torch import Tensor
 
 from torchrecon._checks import batch_shape, broadcasts_to, fitting_tensor
-from torchrecon._modes import working_dtype
-from torchrecon._operators.base import LinearOperator
+from torchrecon._masks import masked
+from torchrecon._modes import has_values, working_dtype
+from torchrecon._operators.base import LinearOperator, traits
 from torchrecon._space import Bounds
+from torchrecon._stopping.trace import white_noise
+
+# Loose enough for the same scan on another backend. The probe is noise, so other rays exceed it.
+_SAME_MAP = 0.1
 
 
 def working_data(A: LinearOperator, b: Any) -> Tensor:
@@ -29,6 +34,30 @@ def expanded_start(A: LinearOperator, x0: Tensor | None, b: Tensor) -> Tensor | 
             f"give one image, or one for each sample"
         )
     return x0.to(b).expand(*batch, *A.domain_shape)
+
+
+def without_physics(A: LinearOperator, x0: Any, b: Tensor, mask: Tensor | None) -> Tensor | None:
+    """deepinv calls `model(y, physics)`. The model uses A, so any other physics is refused.
+
+    This is checked in every call, because a trainer may give the physics new parameters in each.
+    """
+    if x0 is None or isinstance(x0, Tensor) or not hasattr(x0, "A"):
+        return x0
+    if torch.compiler.is_compiling() or not has_values(b) or not b.numel():
+        return None
+    known = traits(A)
+    with torch.no_grad():
+        probe = white_noise(known.images, b)
+        found = x0.A(probe.expand(*known.data.batch_of(b), *A.domain_shape).contiguous())
+        expected = masked(A(probe).expand_as(b), mask)
+        is_alike = isinstance(found, Tensor) and found.shape == b.shape
+        if is_alike and (masked(found, mask) - expected).norm() <= _SAME_MAP * expected.norm():
+            return None
+    raise ValueError(
+        "the physics is not this model's operator A, which is all that the model uses: "
+        "make it LinearPhysics(A=lambda x, **_: A(x), A_adjoint=lambda y, **_: A.T(y)), and pass "
+        "rays that it leaves out as mask="
+    )
 
 
 def common_batch(A: LinearOperator, name: str, x: Any, b: Any) -> tuple[int, ...]:

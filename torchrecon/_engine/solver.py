@@ -1,6 +1,7 @@
 """The settings that all solvers share, and their entry points."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from enum import Enum
 from typing import Any, TypedDict, Unpack
@@ -11,14 +12,28 @@ from torch import Tensor, nn
 from torchrecon import _migration
 from torchrecon._checks import positive_number, whole_number
 from torchrecon._engine.cache import Cache
-from torchrecon._engine.inputs import checked_bounds, common_batch, expanded_start, working_data
+from torchrecon._engine.inputs import (
+    checked_bounds,
+    common_batch,
+    expanded_start,
+    without_physics,
+    working_data,
+)
 from torchrecon._engine.loop.result import Result
 from torchrecon._engine.method import Memoryless, Method, Stationary
 from torchrecon._engine.search import Control
 from torchrecon._engine.solve import solve
 from torchrecon._engine.system import System, refresh
 from torchrecon._masks import combined_mask, own_mask
-from torchrecon._modes import full_precision, has_values, is_mapped, is_transformed, working_dtype
+from torchrecon._modes import (
+    full_precision,
+    has_values,
+    is_mapped,
+    is_recording,
+    is_transformed,
+    result_dtype,
+    working_dtype,
+)
 from torchrecon._operators.base import LinearOperator, checked_operator, traits
 from torchrecon._space import Bounds
 from torchrecon._stopping import Consensus, Hutchinson, Iterate, MonotoneError, StoppingRule
@@ -167,9 +182,9 @@ class Solver(nn.Module):
             )
         data, method = working_data(self.A, b), self._method()
         mask = self._mask(mask, traits(self.A).data.batch_of(data))
-        start = expanded_start(self.A, x0, data)
+        start = expanded_start(self.A, without_physics(self.A, x0, data, mask), data)
         result = solve(method, self._control(method), self._cache, data, start, mask)
-        return replace(result, x=result.x.to(b))
+        return replace(result, x=result.x.to(b.device, result_dtype(b)))
 
     def _mask(self, given: Any, batch: tuple[int, ...]) -> Tensor | None:
         return combined_mask(self.mask, given, self.A.range_shape, batch)
@@ -223,35 +238,40 @@ class SteppingSolver(Solver):
     def step(self, x: Tensor, b: Tensor, *, mask: Any = None) -> Tensor:
         """Return the iterate after `x`. It never waits for the device, so it lets NaN pass."""
         batch = common_batch(self.A, "x", x, b)
-        dtype = x.dtype if x.dtype == b.dtype else working_dtype(x, b)
+        dtype = result_dtype(x) if x.dtype == b.dtype else working_dtype(x, b)
         x, b = x.to(working_dtype(x, b)), b.to(working_dtype(x, b))
         is_plain = not torch.compiler.is_compiling() and has_values(b)
         if is_plain and traits(self.A).reads_learned():
             refresh(self._cache, b)
-        method, system = self._method(), System(self._cache, self._mask(mask, batch), b)
-        b = system.masked(b)
-        if is_plain and not method.learns:
-            self._check_step(method, system)
-        if is_plain and b.is_cpu:
-            method.check_data(b, x)
-        with full_precision(b):
-            return method.update(system, b, x, None).to(dtype)
+        method = self._method()
+        with self._cache.watching() if is_plain else nullcontext():
+            system = System(self._cache, self._mask(mask, batch), b)
+            b = system.masked(b)
+            if is_plain and not method.learns:
+                self._check_step(method, system)
+            if is_plain and b.is_cpu:
+                method.check_data(b, x)
+            with full_precision(b):
+                return method.update(system, b, x, None).to(dtype)
 
     def _check_step(self, method: Memoryless, system: System) -> None:
         method.check(system)
 
     def forward(self, b: Tensor, x0: Tensor | None = None, *, mask: Any = None) -> Tensor:
-        if not (torch.compiler.is_compiling() and self.stop is None):
+        if self.stop is not None or not (torch.compiler.is_compiling() or is_recording()):
             return super().forward(b, x0, mask=mask)
         data = working_data(self.A, b)
         batch, method = traits(self.A).data.batch_of(data), self._method()
         system = System(self._cache, self._mask(mask, batch), data)
+        x0 = without_physics(self.A, x0, data, system.mask)
         data, x = system.masked(data), expanded_start(self.A, x0, data)
         x = method.first_image(system, data) if x is None else x
         x = data.new_zeros(*batch, *self.A.domain_shape) if x is None else x
         for _ in range(self.max_iterations):
             x = method.update(system, data, x, None)
-        return (x if self.max_iterations else system.images.clamp(x, self.bounds)).to(b.dtype)
+        return (x if self.max_iterations else system.images.clamp(x, self.bounds)).to(
+            result_dtype(b)
+        )
 
 
 class StationarySolver(SteppingSolver):

@@ -19,6 +19,7 @@ from torchrecon._modes import (
     is_transformed,
     is_wrapped,
     mapped_first,
+    outside_checkpoints,
 )
 from torchrecon._operators.base import traits
 from torchrecon._operators.views import view_index
@@ -154,7 +155,7 @@ class System:
                 whole = self._origin[0].lookup(derived, *inputs)
                 return whole[self._origin[1].to(whole.device)]
             value = derived.compute(self, *inputs)
-            return value.expand(derived.shape(self)) if self.batch else value
+            return value.expand(*self.batch, *derived.shape(self)) if self.batch else value
 
         return self.kept(derived.name, compute, *inputs)
 
@@ -167,12 +168,12 @@ def refresh(cache: Cache, like: Tensor) -> None:
     if is_recording():
         raise RuntimeError(
             "a trace would record the steps of this one solve, which are wrong for other data: "
-            "use torch.export on a solver with stop=None, or on a network"
+            "capture a network, or a solver with stop=None other than CGLS, TV and Iteration"
         )
     known = traits(cache.A)
     if known.is_fixed:
         return
-    with as_constants(), torch.enable_grad():
+    with outside_checkpoints(), as_constants(), torch.enable_grad():
         image = _irregular(known.images, like.dtype, like.device)
         cache.compare(cache.A(image).detach())
     if is_transformed() or in_forward_mode():
@@ -201,8 +202,9 @@ class Derived:
         _DERIVED[self.name] = self
 
     def shape(self, system: System) -> list[int]:
+        """Return that of one sample's value."""
         shapes = {"data": system.data.shape, "image": system.images.shape, "number": ()}
-        return [*system.batch, *shapes[self.kind]]
+        return list(shapes[self.kind])
 
     def __call__(self, system: System, *inputs: "Derived | Tensor | None") -> Tensor:
         is_compiling = torch.compiler.is_compiling()
@@ -213,7 +215,8 @@ class Derived:
         names = " ".join(map(_name, (self, *inputs)))
         tensors = [item.detach() for item in inputs if isinstance(item, Tensor)]
         like = torch.empty((), dtype=system.dtype, device=system.device)
-        return _lookup(system.cache.handle, system.mask, names, tensors, like, self.shape(system))
+        shapes = len(system.data.shape), self.shape(system)
+        return _lookup(system.cache.handle, system.mask, names, tensors, like, *shapes)
 
 
 def _name(item: Derived | Tensor | None) -> str:
@@ -233,19 +236,25 @@ def rays_in_use(system: System) -> Tensor:
 
 @torch.library.custom_op("torchrecon::lookup", mutates_args=())
 def _lookup(
-    handle: Tensor, mask: Tensor | None, names: str, tensors: Tensors, like: Tensor, shape: Sizes
-) -> Tensor:
+    handle: Tensor, mask: Tensor | None, names: str, tensors: Tensors, like: Tensor,
+    axes: int, shape: Sizes,
+) -> Tensor:  # fmt: skip
+    """The batch axes are those of the mask, before its last `axes`."""
     given = iter(tensors)
     first, *inputs = (
         next(given) if name == "tensor" else _DERIVED.get(name) for name in names.split()
     )
     assert isinstance(first, Derived)
     value = System(Cache.of_handle(handle), mask, like).lookup(first, *inputs)
-    return value.expand(shape).clone(memory_format=torch.contiguous_format)
+    batch = () if mask is None else mask.shape[:-axes]
+    return value.expand((*batch, *shape)).clone(memory_format=torch.contiguous_format)
 
 
 @_lookup.register_fake
-def _(handle: Any, mask: Any, names: str, tensors: Any, like: Tensor, shape: list[int]) -> Tensor:
+def _(
+    handle: Any, mask: Any, names: str, tensors: Any, like: Tensor, axes: int, shape: Any
+) -> Tensor:
+    shape = (*(() if mask is None else mask.shape[:-axes]), *shape)
     if _DERIVED[names.split()[0]].kind == "number":
         return like.new_empty(shape, dtype=torch.float64, device="cpu")
     return like.new_empty(shape)
@@ -255,6 +264,4 @@ def _(handle: Any, mask: Any, names: str, tensors: Any, like: Tensor, shape: lis
 def _(info: Any, axes: Any, handle: Tensor, mask: Tensor, *rest: Any) -> tuple[Tensor, int]:
     if axes[1] is None or any(axis is not None for axis in axes[3] or ()):
         raise ValueError("vmap cannot run over D or M with the default relaxation: give one")
-    *middle, shape = rest
-    mask = mapped_first(mask, axes[1], info)
-    return _lookup(handle, mask, *middle, [info.batch_size, *shape]), 0
+    return _lookup(handle, mapped_first(mask, axes[1], info), *rest), 0

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchrecon._handles import Sizes, find
 from torchrecon._modes import full_precision, has_values, is_traced, is_tracked, mapped_first
-from torchrecon._settings import Settings
+from torchrecon._operators.snapshot import Snapshot
 
 # From (operator, x, adjoint, a constant for each sample) to the result. Other maps than the
 # operator's own, such as a Kaczmarz sweep, enter here to get the same derivatives.
@@ -130,7 +130,7 @@ class _Linear(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         _, constant, ctx.A, ctx.adjoint, _ = inputs
-        ctx.as_it_was = nullcontext if ctx.A.is_fixed else Settings(ctx.A.operator).restored
+        ctx.as_it_was = nullcontext if ctx.A.is_fixed else Snapshot(ctx.A.operator).restored
         if constant is not None:
             ctx.save_for_backward(constant)
             ctx.save_for_forward(constant)

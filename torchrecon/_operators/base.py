@@ -1,7 +1,8 @@
-"""The interface that every operator shares, and what else the engine may ask of one."""
+"""The interface that every operator shares, and the operators that it makes of others."""
 
 from collections.abc import Callable, Sequence
 from numbers import Real
+from operator import methodcaller
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 from torchrecon._checks import batch_shape, shape_tuple
 from torchrecon._handles import new_handle, portable_handle
 from torchrecon._modes import (
+    as_constants,
     derivatives_are_on,
     is_exporting,
     is_traced,
@@ -21,89 +23,13 @@ from torchrecon._modes import (
 from torchrecon._operators.autograd import LinearMap, evaluate, result_shape
 from torchrecon._operators.backends.cpu.rows import Rows
 from torchrecon._operators.formulas import Formula, Multiple, Product, Sum
-from torchrecon._operators.learned import gives_learned, tensor_attributes, try_for_learned
+from torchrecon._operators.learned import gives_learned, is_followed
 from torchrecon._operators.norm import largest_singular_value
+from torchrecon._operators.traits import Traits, traits
 from torchrecon._operators.views import Views, view_axis, view_numbers
 from torchrecon._operators.yielding import YieldingModule, yielding
 from torchrecon._public import public
 from torchrecon._space import Space
-
-
-class Traits:
-    """All that solvers know of an operator beyond `A(x)` and `A.T(y)`. Get it from `traits(A)`.
-
-    An operator that can say more names a subclass in its `_traits`.
-    """
-
-    def __init__(self, A: Any) -> None:
-        self.A = A
-
-    @property
-    def is_fixed(self) -> bool:
-        """Whether nothing can change the map, so that what is derived from it stays valid."""
-        return self.A._immutable
-
-    @property
-    def handle(self) -> Tensor:
-        return self.A._handle
-
-    @property
-    def data(self) -> Space:
-        """How to sum over, and draw from, the data."""
-        return Space(self.A.range_shape)
-
-    @property
-    def images(self) -> Space:
-        return Space(self.A.domain_shape)
-
-    @property
-    def voxel_size(self) -> tuple[float, ...]:
-        return (1.0,) * len(self.A.domain_shape)
-
-    def tensors(self) -> list[Tensor]:
-        """Return those that the map is seen to depend on."""
-        if self.is_fixed:
-            return []
-        modules = list(self.A.modules())
-        held = [getattr(modules[place], name) for place, name in tensor_attributes(self.A)]
-        return [*self.A.parameters(), *self.A.buffers(), *held]
-
-    def holds_learned(self) -> bool:
-        """Whether one of `tensors` can carry a derivative."""
-        if self.is_fixed:
-            return False
-        return len(list(self.A.parameters())) > 0 or any(map(is_tracked, self.tensors()))
-
-    def reads_learned(self) -> bool:
-        """Whether the code, when it last ran, got such a tensor from elsewhere: a closure, say."""
-        if torch.compiler.is_compiling() and not self.is_fixed:
-            return try_for_learned(self.A)
-        return self.A._read_learned
-
-    def magnitudes(self) -> "LinearOperator":
-        """Return the operator with entries |aᵢⱼ|. That of a CT system is the operator itself."""
-        return self.A
-
-    def rows(self) -> Rows | None:
-        """Return access to single rows of the matrix, if there is any."""
-        return None
-
-    @property
-    def scan(self) -> Any:
-        """The views that are held here, if this is Joseph's projector, and else None."""
-        return None
-
-    def regridded(self, change: Callable[[Any], Any]) -> "LinearOperator":
-        """Return the projector for that `scan` and a changed `Volume`."""
-        raise NotImplementedError
-
-    def views(self, views: Views) -> "LinearOperator":
-        """Return the operator for some of the views, or some rows of a matrix."""
-        return SomeViews(self.A, views)
-
-
-def traits(A: "LinearOperator") -> Traits:
-    return A._traits(A)
 
 
 @public
@@ -164,7 +90,12 @@ class LinearOperator(YieldingModule):
         `index` is a slice, whole numbers, or one boolean for each view. A projector, or a matrix,
         computes only those views.
         """
+        if torch.compiler.is_dynamo_compiling():  # the host builds a scan
+            return torch.compiler.disable(LinearOperator.views)(self, index)
         return traits(self).views(view_numbers(self.range_shape, index))
+
+    def _some_views(self, views: Views) -> "LinearOperator":
+        return SomeViews(self, views)
 
     @yielding
     def norm(self, device: torch.device | str | None = None) -> float:
@@ -172,10 +103,12 @@ class LinearOperator(YieldingModule):
 
         It is computed on `device`: by default that of the operator's tensors, or else the CPU.
         """
+        if torch.compiler.is_dynamo_compiling():  # the values decide how long this runs
+            return torch.compiler.disable(LinearOperator.norm)(self, device)
         known = traits(self)
         held = next((tensor.device for tensor in (*self.parameters(), *self.buffers())), "cpu")
         like = torch.empty((), dtype=torch.float32, device=device or held)
-        with torch.no_grad():
+        with as_constants():
             return largest_singular_value(self, known.data, known.images, like)
 
     def __mul__(self, factor: float | Tensor) -> "LinearOperator":
@@ -196,6 +129,9 @@ class LinearOperator(YieldingModule):
 
     def __add__(self, other: "LinearOperator") -> "LinearOperator":
         return _Combined(Sum(self, other)) if isinstance(other, LinearOperator) else NotImplemented
+
+    def __radd__(self, zero: int) -> "LinearOperator":
+        return self if isinstance(zero, int) and zero == 0 else NotImplemented  # as `sum` begins
 
     def __sub__(self, other: "LinearOperator") -> "LinearOperator":
         return self + -other if isinstance(other, LinearOperator) else NotImplemented
@@ -223,7 +159,7 @@ class LinearOperator(YieldingModule):
     def _map_any(self, linear: LinearMap, x: Tensor, adjoint: bool) -> Tensor:
         """Let autograd follow the code if that uses a tensor which needs a derivative."""
         if traits(self).holds_learned():
-            return evaluate(self, x, adjoint)
+            return self._map_learned(linear, x, adjoint)
         if torch.compiler.is_compiling():
             is_learned = traits(self).reads_learned()
             return evaluate(self, x, adjoint) if is_learned else linear(x, adjoint)
@@ -237,7 +173,13 @@ class LinearOperator(YieldingModule):
             self._read_learned = is_tracked(result)
         if not is_tracked(result):
             return linear.attach(result, x, adjoint)
-        return evaluate(self, x, adjoint) if is_tracked(x) else result
+        return self._map_learned(linear, x, adjoint) if is_tracked(x) else result
+
+    def _map_learned(self, linear: LinearMap, x: Tensor, adjoint: bool) -> Tensor:
+        if torch.compiler.is_compiling() or is_followed(self, x, adjoint):
+            return evaluate(self, x, adjoint)
+        result = evaluate(self, x.detach(), adjoint)
+        return result + linear.attach(torch.zeros_like(result), x, adjoint)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in super().__getstate__().items() if name != "_number"}
@@ -256,6 +198,8 @@ def checked_operator(A: Any) -> LinearOperator:
             f"A must be a torchrecon operator, got {type(A).__name__}: "
             f"use Projector, MatrixOperator or a subclass of LinearOperator"
         )
+    if not torch.compiler.is_compiling() and not hasattr(A, "_number"):
+        A._number = new_handle(A)
     return A
 
 
@@ -274,7 +218,7 @@ class _Transpose(LinearOperator):
     _traits = _TransposeTraits
 
     def __init__(self, operator: LinearOperator) -> None:
-        # It needs no handle, and torch.compile could not trace the making of one.
+        # It gets a handle only when a solver or a layer takes it: they are slow to make.
         super(LinearOperator, self).__init__()
         self.operator, self._immutable = operator, operator._immutable
         self.domain_shape, self.range_shape = operator.range_shape, operator.domain_shape
@@ -296,7 +240,7 @@ class _Transpose(LinearOperator):
         return self.operator._map(x, not adjoint)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return getattr, (self.operator, "T")
+        return getattr, (self._modules["operator"], "T"), {}
 
 
 class _CombinedTraits(Traits):
@@ -352,7 +296,7 @@ class _Combined(LinearOperator):
         super(LinearOperator, self).__init__()
         self.formula, parts = formula, formula.parts
         self.domain_shape, self.range_shape = parts[-1].domain_shape, parts[0].range_shape
-        self._immutable = not formula.variables and all(part._immutable for part in parts)
+        self._immutable = len(formula.variables) == 0 and all(part._immutable for part in parts)
         if not torch.compiler.is_compiling():
             self._number = new_handle(self)
 
@@ -367,6 +311,9 @@ class _Combined(LinearOperator):
 
     def _map_flat(self, x: Tensor, adjoint: bool) -> Tensor:
         return self.formula(x, adjoint)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return vars(self)["_modules"]["formula"].expression()
 
 
 class _SomeViewsTraits(Traits):
@@ -399,3 +346,8 @@ class SomeViews(LinearOperator):
 
     def adjoint_is_exact(self, device: torch.device | str = "cpu") -> bool:
         return self.whole.adjoint_is_exact(device)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if getattr(self.whole.views, "__func__", None) is not LinearOperator.views:
+            return super().__reduce_ex__(protocol)  # the user has given that name to another thing
+        return methodcaller("views", self.picked.tolist()), (self.whole,)

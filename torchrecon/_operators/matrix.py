@@ -11,10 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from torchrecon._checks import all_finite
-from torchrecon._modes import is_exporting, is_tracked
+from torchrecon._modes import is_exporting, is_recording, is_tracked
 from torchrecon._operators.autograd import result_shape
 from torchrecon._operators.backends.cpu.rows import Rows
 from torchrecon._operators.base import LinearOperator, SomeViews, Traits, traits
+from torchrecon._operators.subclassing import BuiltIn
 from torchrecon._operators.views import Views, view_axis
 from torchrecon._public import public
 
@@ -43,7 +44,7 @@ class _MatrixTraits(Traits):
 
 
 @public
-class MatrixOperator(LinearOperator):
+class MatrixOperator(BuiltIn, LinearOperator):
     """Multiplication by a dense or sparse matrix.
 
     Args:
@@ -176,5 +177,6 @@ def _as_tensor(matrix: Any) -> Tensor:
                 raise ValueError("a sparse matrix cannot be learned: detach it, or make it dense")
             matrix = matrix.to_sparse_coo().clone().coalesce()
         matrix = matrix if matrix.is_floating_point() else matrix.double()
-    all_finite("matrix", matrix.values() if matrix.is_sparse else matrix, "replace them")
+    if not is_recording():
+        all_finite("matrix", matrix.values() if matrix.is_sparse else matrix, "replace them")
     return matrix

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchrecon._checks import one_of
 from torchrecon._geometry import ParallelBeam, Scan, Volume
-from torchrecon._modes import is_exporting
+from torchrecon._modes import is_exporting, is_tracked
 from torchrecon._operators.autograd import ROUTINES, LinearMap
 from torchrecon._operators.backends.astra import library
 from torchrecon._operators.backends.astra.borrowed import BorrowedSettings
@@ -25,6 +25,7 @@ from torchrecon._operators.backends.cpu.rows import Rows
 from torchrecon._operators.backends.fourier import FourierBackend, check_level
 from torchrecon._operators.backends.tensors import TorchBackend
 from torchrecon._operators.base import LinearOperator, Traits
+from torchrecon._operators.subclassing import BuiltIn
 from torchrecon._operators.views import Views
 from torchrecon._public import public
 
@@ -84,7 +85,7 @@ class _ClearSums(LinearOperator):
 
 
 @public
-class Projector(LinearOperator):
+class Projector(BuiltIn, LinearOperator):
     """Line integrals through a volume along the rays of a scan, by Joseph's method.
 
     Args:
@@ -115,6 +116,12 @@ class Projector(LinearOperator):
         self._has_astra_cpu = backend == "astra" and bool(as_plane(volume, scan.to_vectors()))
         self._borrowed: BorrowedSettings | None = None
         self._backends: dict[str, Backend] = {}
+        self._add_plain()
+
+    def _add_plain(self) -> None:
+        """Give a subclass that redefines the map the projector which its `super()` stands for."""
+        if not self._immutable:
+            self._plain = Projector(self.volume, self.scan, self.backend)
 
     @property
     def volume(self) -> Volume:
@@ -129,10 +136,16 @@ class Projector(LinearOperator):
         return self._backend
 
     def project(self, x: Tensor) -> Tensor:
-        return self._backend_for(x.device).apply(x, adjoint=False)
+        return self._joseph(x, adjoint=False)
 
     def backproject(self, y: Tensor) -> Tensor:
-        return self._backend_for(y.device).apply(y, adjoint=True)
+        return self._joseph(y, adjoint=True)
+
+    def _joseph(self, x: Tensor, adjoint: bool) -> Tensor:
+        if torch.compiler.is_dynamo_compiling() or is_tracked(x):  # a user's code is calling
+            plain = self if self._immutable else self._plain
+            return plain.T(x) if adjoint else plain(x)
+        return self._backend_for(x.device).apply(x, adjoint)
 
     def adjoint_is_exact(self, device: torch.device | str = "cpu") -> bool:
         """Whether `A.T` is the transpose of `A` on this device. ASTRA's on a GPU is only close."""
@@ -169,12 +182,17 @@ class Projector(LinearOperator):
         return CpuBackend(volume, scan) if has_kernels else TorchBackend(volume, scan)
 
     def _map_flat(self, x: Tensor, adjoint: bool) -> Tensor:
-        if self.backend == "torch" and torch.compiler.is_compiling() and not is_exporting():
+        can_fuse = self.backend == "torch" and self._immutable
+        if can_fuse and torch.compiler.is_compiling() and not is_exporting():
             return LinearMap(self, self._handle, True, "fused")(x, adjoint)
         return super()._map_flat(x, adjoint)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_backends": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._add_plain()
 
     def extra_repr(self) -> str:
         return f"{self.volume}, {self.scan}, backend={self.backend!r}"

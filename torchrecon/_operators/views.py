@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchrecon._modes import is_recording
+
 Views = slice | NDArray[np.intp]
 
 
@@ -21,6 +23,10 @@ def view_index(shape: tuple[int, ...], views: slice) -> tuple[Any, ...]:
 def view_numbers(shape: tuple[int, ...], index: Any) -> NDArray[np.intp]:
     """Return the views that an index picks, as numbers from zero."""
     count = shape[view_axis(shape)]
+    if isinstance(index, Tensor) and is_recording():
+        raise RuntimeError(
+            "a trace would keep these views for every input: pick them beforehand, or use mask="
+        )
     if not isinstance(index, slice):
         index = np.atleast_1d(index.cpu().numpy() if isinstance(index, Tensor) else index)
         if index.ndim != 1 or (index.size and index.dtype.kind not in "biu"):

@@ -1,6 +1,7 @@
 """Lets a user's operator keep a buffer, parameter or submodule that is named like a method."""
 
 from collections.abc import Callable
+from types import MethodType
 from typing import Any, TypeVar, cast
 
 from torch import Tensor, nn
@@ -19,7 +20,7 @@ class _Yielding:
         ):
             if name in table:
                 return table[name]
-        return self._method.__get__(module, owner)
+        return self._method if module is None else MethodType(self._method, module)
 
 
 def yielding(method: _Function) -> _Function:

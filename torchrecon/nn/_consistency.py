@@ -8,7 +8,7 @@ from torch import Tensor
 from torchrecon._checks import broadcasts_to, positive_number, whole_number
 from torchrecon._engine.inputs import common_batch
 from torchrecon._masks import combined_mask, masked, own_mask
-from torchrecon._modes import working_dtype
+from torchrecon._modes import derivatives_are_on, is_tracked, result_dtype, working_dtype
 from torchrecon._operators.base import LinearOperator, checked_operator, traits
 from torchrecon._public import public
 from torchrecon.nn._layer import Layer
@@ -65,17 +65,25 @@ class DataConsistency(Layer):
             )
 
         start, mask = z.to(dtype), combined_mask(self.mask, mask, A.range_shape, batch)
+        mask = None if mask is None else mask.to(z.device, copy=True)  # it may be redrawn in place
         gradient = A.T(masked(b.to(dtype) - A(start), mask)).reshape(-1, *shape)
-        is_learned = any(t.requires_grad for t in traits(A).tensors()) or traits(A).reads_learned()
-        if is_learned and torch.is_grad_enabled():
+        if _is_differentiated(A):
             raise ValueError(
                 "DataConsistency has no gradient for the operator's parameters: freeze them with "
                 "A.requires_grad_(False), or use Unrolled"
             )
         if mask is not None:
-            mask = mask.to(z.device, copy=True).expand(*batch, *A.range_shape)
-            mask = mask.reshape(-1, *A.range_shape)
+            mask = mask.expand(*batch, *A.range_shape).reshape(-1, *A.range_shape)
         tolerance = self.tolerance or 10 * torch.finfo(dtype).eps
         weights = weights.expand(batch).reshape(-1)
         step = resolvent(gradient, weights, mask, A, tolerance, self.max_iterations)
-        return (start + step.reshape(*batch, *shape)).to(z.dtype)
+        return (start + step.reshape(*batch, *shape)).to(result_dtype(z))
+
+
+def _is_differentiated(A: LinearOperator) -> bool:
+    known = traits(A)
+    if torch.compiler.is_compiling():
+        is_on, held = torch.is_grad_enabled(), [t.requires_grad for t in known.tensors()]
+    else:
+        is_on, held = derivatives_are_on(), [is_tracked(t) for t in known.tensors()]
+    return is_on and (any(held) or known.reads_learned())

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any, Unpack
 
 from torch import Tensor, nn
@@ -36,7 +37,7 @@ class Iteration(Solver):
         A: LinearOperator,
         step: Callable[..., Carried],
         *,
-        start: Callable[[Tensor], Carried] | None = None,
+        start: Callable[..., Carried] | None = None,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(A, **options)
@@ -49,7 +50,7 @@ class Iteration(Solver):
         A, start, step, takes_mask = self.A, self.start, self.step, _takes_mask(self.step)
 
         def begin(b: Tensor, x0: Tensor | None, mask: Tensor | None) -> Carried:
-            carried = first_state(A, start, b)
+            carried = first_state(A, start, b, mask)
             if x0 is None:
                 return carried
             return x0 if isinstance(carried, Tensor) else (x0, *carried[1:])
@@ -79,6 +80,15 @@ def _takes_mask(step: Callable[..., Any]) -> bool:
     return found is not None and (found.default is None or found.default is found.empty)
 
 
+def _needs_mask(start: Any) -> bool:
+    """Only a function whose second argument is a `mask` without a default asks for one."""
+    return (
+        isinstance(start, FunctionType)
+        and start.__defaults__ is None
+        and start.__code__.co_varnames[: start.__code__.co_argcount][1:] == ("mask",)
+    )
+
+
 def check_evaluation_mode(model: nn.Module) -> None:
     for name, module in model.named_modules():
         if module.training and isinstance(module, _BatchNorm | _DropoutNd):
@@ -97,9 +107,11 @@ def checked_start(start: Any) -> Any:
     return start
 
 
-def first_state(A: LinearOperator, start: Callable[[Tensor], Carried] | None, b: Tensor) -> Carried:
+def first_state(A: LinearOperator, start: Any, b: Tensor, mask: Tensor | None) -> Carried:
     shape = (*b.shape[: -len(A.range_shape)], *A.domain_shape)
-    return b.new_zeros(shape) if start is None else checked_state("start", start(b), shape)
+    if start is None:
+        return b.new_zeros(shape)
+    return checked_state("start", start(b, mask=mask) if _needs_mask(start) else start(b), shape)
 
 
 def checked_state(source: str, state: Any, shape: tuple[int, ...]) -> Carried:

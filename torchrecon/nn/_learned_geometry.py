@@ -10,14 +10,39 @@ from torch import Tensor, nn
 
 from torchrecon._checks import one_of
 from torchrecon._geometry import Scan, VectorBeam, Volume
-from torchrecon._modes import has_tangent, is_transformed
+from torchrecon._modes import has_tangent, is_exporting, is_transformed
 from torchrecon._operators import LinearOperator, Projector
 from torchrecon._operators.backends.tensors.joseph import frames_gradient
 from torchrecon._operators.backends.tensors.rays import TensorRays, frames_of
+from torchrecon._operators.base import SomeViews, Traits
+from torchrecon._operators.views import Views
 from torchrecon._public import public
 
 _DISTANCES = ("source_origin", "origin_detector")
 _LEARNABLE = ("angles", "axis_offset", "axis_tilt", "shifts", *_DISTANCES)
+
+
+class _LearnedTraits(Traits):
+    @property
+    def voxel_size(self) -> tuple[float, ...]:
+        return self.A.volume.voxel_size
+
+    def views(self, views: Views) -> LinearOperator:
+        return _MovingViews(self.A, views)
+
+
+class _MovingViews(SomeViews):
+    whole: "LearnedGeometry"
+
+    def __init__(self, whole: "LearnedGeometry", views: Views) -> None:
+        super().__init__(whole, views)
+        self._latest: dict[str, Projector] = {}
+
+    def project(self, x: Tensor) -> Tensor:
+        return self.whole._apply_map(x, False, self.numbers, self._latest)
+
+    def backproject(self, y: Tensor) -> Tensor:
+        return self.whole._apply_map(y, True, self.numbers, self._latest)
 
 
 @public
@@ -33,6 +58,8 @@ class LearnedGeometry(LinearOperator):
     Attributes:
         corrections: A parameter for each of those names. It starts at zero, and adds to the scan.
     """
+
+    _traits = _LearnedTraits
 
     def __init__(
         self, volume: Volume, scan: Scan, learn: str | Sequence[str] = ("axis_offset",)
@@ -57,27 +84,37 @@ class LearnedGeometry(LinearOperator):
             settings = {field.name: getattr(given, field.name) for field in fields(given)}
             settings |= {name: np.add(settings[name], change) for name, change in changes.items()}
             if settings.get("origin_detector", 0) >= 0:
-                return type(given)(**settings)
+                angles = np.array(settings.pop("angles"))  # known to be radians, however they look
+                return type(given)(1, **settings)._with_angles(angles)
         return VectorBeam(given.detector_shape, **self._arrays(self._vectors()))
 
     def project(self, x: Tensor) -> Tensor:
-        return self._apply_map(x, adjoint=False)
+        return self._apply_map(x, False, slice(None), self._latest)
 
     def backproject(self, y: Tensor) -> Tensor:
-        return self._apply_map(y, adjoint=True)
+        return self._apply_map(y, True, slice(None), self._latest)
 
-    def _apply_map(self, x: Tensor, adjoint: bool) -> Tensor:
+    def _apply_map(
+        self, x: Tensor, adjoint: bool, views: Any, latest: dict[str, Projector]
+    ) -> Tensor:
+        """`latest` keeps the projectors for these views until the scan moves."""
+        if is_exporting():
+            raise RuntimeError(
+                "LearnedGeometry builds its scan in each call, which a saved program cannot do: "
+                "capture the model with Projector(volume, geometry.scan)"
+            )
         if torch.compiler.is_compiling():  # the host builds a scan from the parameters' values
-            return torch.compiler.disable(self._apply_map)(x, adjoint)
+            return torch.compiler.disable(self._apply_map)(x, adjoint, views, latest)
         if is_transformed() or any(map(has_tangent, self.corrections.values())):
             raise RuntimeError(
                 "LearnedGeometry has no torch.func or forward-mode derivatives: use backward() "
                 "or torch.autograd.grad, or Projector(volume, geometry.scan) for a fixed scan"
             )
-        vectors, backend = self._vectors(), "cpu" if x.is_cpu else "torch"
+        vectors = {name: vector[views] for name, vector in self._vectors().items()}
+        backend = "cpu" if x.is_cpu else "torch"
         scan = VectorBeam(self._given.detector_shape, **self._arrays(vectors))
-        if backend not in self._latest or self._latest[backend].scan != scan:
-            self._latest[backend] = Projector(self.volume, scan, backend)
+        if backend not in latest or latest[backend].scan != scan:
+            latest[backend] = Projector(self.volume, scan, backend)
         center, flat = vectors["detector_center"], 0 * vectors["column_step"]
         detector = torch.stack(
             [center, vectors.get("row_step", flat), vectors["column_step"], flat], 1
@@ -86,7 +123,7 @@ class LearnedGeometry(LinearOperator):
         frames = frames_of(
             self.volume, detector, vectors["source" if divergent else "direction"], divergent
         )
-        return _Moving.apply(x, frames, self._latest[backend], adjoint)
+        return _Moving.apply(x, frames, latest[backend], adjoint)
 
     def _on_host(self) -> dict[str, Tensor]:
         return {name: value.cpu().double() for name, value in self.corrections.items()}

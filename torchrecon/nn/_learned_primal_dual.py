@@ -46,7 +46,7 @@ class LearnedPrimalDual(Network):
         memory: int = 5,
         operator_norm: float | None = None,
         mask: Any = None,
-        start: Callable[[Tensor], Tensor] | None = None,
+        start: Callable[..., Tensor] | None = None,
         checkpoint: bool = False,
     ) -> None:
         super().__init__(depth, start, checkpoint)

@@ -13,6 +13,7 @@ from torchrecon._engine.inputs import working_data
 from torchrecon._engine.method import NUDGE
 from torchrecon._engine.system import System
 from torchrecon._masks import combined_mask
+from torchrecon._modes import full_precision, is_recording
 from torchrecon._operators.base import LinearOperator, checked_operator
 from torchrecon._public import public
 from torchrecon._space import ratio
@@ -47,6 +48,8 @@ def upre_loss(
         trace: The probes. Give each training step a new seed, or a network learns to fit them.
         mask: False on the rays to leave out. It broadcasts to `b`.
     """
+    if torch.compiler.is_dynamo_compiling():  # the values decide how the trace is found
+        return torch.compiler.disable(upre_loss)(method, A, b, noise_std, trace=trace, mask=mask)
     fit = _fit(method, A, b, trace, mask)
     assert fit.trace is not None
     noise = Noise(checked_noise_std(noise_std), fit)
@@ -68,6 +71,8 @@ def gcv_loss(
     It estimates the mean squared error on a ray that was left out. The arguments are those of
     `upre_loss`.
     """
+    if torch.compiler.is_dynamo_compiling():  # the values decide how the trace is found
+        return torch.compiler.disable(gcv_loss)(method, A, b, trace=trace, mask=mask)
     fit = _fit(method, A, b, trace, mask)
     assert fit.trace is not None
     freedom, square = fit.m - fit.trace, rays_of(fit).space.dot(fit.residual, fit.residual)
@@ -77,6 +82,10 @@ def gcv_loss(
 
 def _fit(method: Method, A: LinearOperator, b: Tensor, trace: Any, mask: Any) -> Iterate:
     """Return the method's result as a rule would see it, but differentiable."""
+    if is_recording():
+        raise RuntimeError(
+            "a trace would keep the probes of this one loss: capture the model alone"
+        )
     b, trace = working_data(checked_operator(A), b), Hutchinson() if trace is None else trace
     if not isinstance(trace, Hutchinson) or trace.space != "data":
         raise ValueError(f"trace must be a torchrecon.Hutchinson with space='data', got {trace!r}")
@@ -93,7 +102,9 @@ def _fit(method: Method, A: LinearOperator, b: Tensor, trace: Any, mask: Any) ->
     typical = data.norm(b.detach(), rays.used) / rays.count**0.5
     size = data.spread(NUDGE * torch.where(typical > 0, typical, 1), b)
     probes = [w * rays.used for w in draw_probes(trace, data, b)]
-    x, changes, way, _ = _tangent.respond(images, (b,), [(size * w,) for w in probes], "autograd")
+    with full_precision(b):  # half precision would round the nudges away
+        moves = [(size * w,) for w in probes]
+        x, changes, way, _ = _tangent.respond(images, (b,), moves, "autograd")
     if way == "together":
         raise _tangent.unrepeatable("method")
     overlaps = torch.stack([data.dot(w, A(d) / size) for w, d in zip(probes, changes, strict=True)])

@@ -1,6 +1,8 @@
 """What the networks share: a pass through all layers, and a solve that picks the depth."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
+from itertools import chain, repeat
 from typing import Any, Unpack
 
 import torch
@@ -8,16 +10,15 @@ import torch.utils.checkpoint
 from torch import Tensor, nn
 
 from torchrecon._checks import whole_number
-from torchrecon._engine.inputs import expanded_start, working_data
+from torchrecon._engine.inputs import expanded_start, without_physics, working_data
 from torchrecon._engine.loop.result import Result
 from torchrecon._engine.method import Method
 from torchrecon._engine.search import Control
 from torchrecon._engine.solver import Options, Solver
 from torchrecon._masks import combined_mask, masked
-from torchrecon._modes import in_forward_mode, is_transformed
-from torchrecon._settings import Settings
+from torchrecon._modes import in_forward_mode, is_exporting, is_transformed, result_dtype
+from torchrecon._operators.snapshot import Snapshot
 from torchrecon._space import Bounds
-from torchrecon.nn._deepinv import check_physics, is_physics
 from torchrecon.nn._iteration import check_evaluation_mode, checked_start, first_state
 from torchrecon.nn._layer import Layer
 from torchrecon.nn._steps import Carried, UserSteps, image_of
@@ -29,12 +30,15 @@ class Network(Layer):
     # Whether all layers are one, so that a solve can go on past the depth.
     shared = False
 
-    def __init__(
-        self, depth: int, start: Callable[[Tensor], Tensor] | None, checkpoint: bool
-    ) -> None:
+    def __init__(self, depth: int, start: Callable[..., Tensor] | None, checkpoint: bool) -> None:
         super().__init__()
-        self.depth, self.checkpoint = whole_number("depth", depth), checkpoint
-        self.start = checked_start(start)
+        self.depth, self.checkpoint = depth, checkpoint
+        self.start = start
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "depth":
+            value = whole_number(name, value)
+        super().__setattr__(name, checked_start(value) if name == "start" else value)
 
     @property
     def _bounds(self) -> Bounds:
@@ -48,7 +52,8 @@ class Network(Layer):
         raise NotImplementedError
 
     def _begin(self, b: Tensor, x0: Tensor | None, mask: Tensor | None) -> Carried:
-        return self._carried(image_of(first_state(self.A, self.start, b)) if x0 is None else x0, b)
+        x = image_of(first_state(self.A, self.start, b, mask)) if x0 is None else x0
+        return self._carried(x, b)
 
     def forward(self, b: Tensor, x0: Tensor | None = None, *, mask: Any = None) -> Tensor:
         """Return the image after all layers. It never waits for the device to check values.
@@ -58,27 +63,35 @@ class Network(Layer):
         """
         data, shape = working_data(self.A, b), self.A.range_shape
         mask = combined_mask(self.mask, mask, shape, data.shape[: -len(shape)])
-        if is_physics(x0):
-            check_physics(x0, self.A, data, mask)
-            x0 = None
+        x0 = without_physics(self.A, x0, data, mask)
         mask = None if mask is None else mask.clone()  # the caller may redraw it in place
         data = masked(data, mask)
-        carried, layer = self._begin(data, expanded_start(self.A, x0, data), mask), self._layer()
+        carried = self._begin(data, expanded_start(self.A, x0, data), mask)
         for k in range(self.depth):
-            carried = layer(k, carried, data, mask)
-        return image_of(carried).to(b.dtype)
+            carried = self._layer(k, carried, data, mask)
+        return image_of(carried).to(result_dtype(b))
 
-    def _layer(self) -> Callable[..., Carried]:
+    def _layer(self, k: int, *inputs: Any) -> Carried:
         is_compiling = torch.compiler.is_compiling()
         # torch.func and forward mode cannot recompute, and give the same result without.
-        if not self.checkpoint or (not is_compiling and (is_transformed() or in_forward_mode())):
-            return self._advance
-        advance: Callable[..., Carried] = self._advance
-        if not is_compiling:  # a graph has the settings built in
-            advance = Settings(self).restored()(advance)
-        return lambda *inputs: torch.utils.checkpoint.checkpoint(
-            advance, *inputs, use_reentrant=False
-        )
+        can_recompute = is_compiling or not (is_transformed() or in_forward_mode())
+        if not (self.checkpoint and torch.is_grad_enabled() and can_recompute) or is_exporting():
+            return self._advance(k, *inputs)
+        # A graph has the settings built in.
+        advance = self._advance if is_compiling else self._repeatable_advance(k)
+        return torch.utils.checkpoint.checkpoint(advance, k, *inputs, use_reentrant=False)
+
+    def _repeatable_advance(self, k: int) -> Callable[..., Carried]:
+        """Return an `_advance` whose later calls see what the first did, and leave no mark."""
+        stacks = [child for child in self.children() if isinstance(child, nn.ModuleList)]
+        others = [one for s in stacks for one in s if one is not s[0 if self.shared else k]]
+        contexts: Any = chain([nullcontext], repeat(Snapshot(self, without=others).restored))
+
+        def advance(*inputs: Any) -> Carried:
+            with next(contexts)():
+                return self._advance(*inputs)
+
+        return advance
 
     def solve(self, b: Tensor, x0: Tensor | None = None, **options: Unpack[Options]) -> Result:
         """Let a rule pick the depth for each sample. docs/solvers.md lists its keywords.

@@ -15,7 +15,7 @@ from torchrecon._handles import find
 from torchrecon._modes import is_traced, mapped_first
 from torchrecon._operators import LinearOperator
 from torchrecon._operators.base import traits
-from torchrecon._settings import Settings
+from torchrecon._operators.snapshot import Snapshot
 from torchrecon._space import ratio
 from torchrecon._warn import warn
 
@@ -95,7 +95,7 @@ class _Resolvent(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         v, weight, mask, *ctx.settings = inputs
         ctx.is_symmetric = ctx.settings[0].adjoint_is_exact(v.device)
-        ctx.operator = Settings(ctx.settings[0])
+        ctx.operator = Snapshot(ctx.settings[0])
         ctx.save_for_backward(output, weight, mask)
         ctx.save_for_forward(output, weight, mask)
 

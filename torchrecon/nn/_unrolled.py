@@ -30,6 +30,7 @@ class Unrolled(Network):
         depth: The number of layers.
         shared: True gives all layers one R and one ω. False gives each its own copy.
         start: A function from b to the first image, such as `functools.partial(fbp, A)`.
+            A function of (b, mask) also gets the mask, or None.
         checkpoint: Whether to recompute each layer in the backward pass, and so store less.
     """
 
@@ -40,7 +41,7 @@ class Unrolled(Network):
         depth: int,
         *,
         shared: bool = False,
-        start: Callable[[Tensor], Tensor] | None = None,
+        start: Callable[..., Tensor] | None = None,
         checkpoint: bool = False,
     ) -> None:
         super().__init__(depth, start, checkpoint)
@@ -60,6 +61,9 @@ class Unrolled(Network):
     @property
     def mask(self) -> Tensor | None:  # type: ignore[override]
         return self.solver.mask
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        (self.solver if name in ("A", "mask") else super()).__setattr__(name, value)
 
     @property
     def _bounds(self) -> Bounds:
