@@ -69,12 +69,23 @@ def test_any_encoding(read, encoding):
         table("# frame time theta", "{i} 12:00:0{i} {a}"),
         table("index,theta", "{i},{a}") + "Total,223.5",
         table("", "{i} {a} {note}"),
+        table("Frame No  Angle  Elapsed", "{i}  {a}  {i}0"),
+        table("Image number angle time", "{i} {a} {i}0"),
+        table("Stage load  Angle  Beam current", "{t}  {a}  {i}0"),
+        table("Frame,Cone angle,Rotation", "{i},12.5,{a}"),
+        table("frame,angle (mdeg)", "{i},{a}e3"),
+        table("frame,angle,time\n[1],[deg],[1e-3 s]", "{i},{a},{t}") + "5 frames",
+        table("", "frame={i} angle={a} time={t}"),
         table("Rotation angles of scan 5", "{i} {a}"),
         LINES.replace("90", "beam was lost here\n90") + "Total: 5 views",
     ],
 )
 def test_any_layout(read, text):
     assert read(text.encode()) == pytest.approx(DEGREES)
+
+
+def test_a_heading_in_an_unknown_code_page(read):
+    assert read(f"角度\n{LINES}".encode("gbk")) == pytest.approx(DEGREES)
 
 
 def test_a_wrapped_list_is_not_a_table(read):

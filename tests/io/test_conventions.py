@@ -83,6 +83,37 @@ def test_data_exchange_defaults(tmp_path, instrument, pixel_size):
     assert (file.flat_places.tolist(), len(file.warnings)) == ([0, 4], pixel_size is None)
 
 
+@pytest.mark.parametrize(
+    ("value", "unit", "is_read"),
+    [
+        (0.65, np.bytes_("µm".encode("latin-1")), True),
+        ([0.65] * 4, "um/pixel", True),
+        (0.65, "", False),
+        ("0.65", "um", False),
+    ],
+)
+def test_nxtomo_never_drops_the_pixel_at_the_sample_in_silence(tmp_path, value, unit, is_read):
+    with h5py.File(tmp_path / "a.nx", "w") as file:
+        file["entry/definition"], file["entry/sample/rotation_angle"] = "NXtomo", DEGREES
+        detector = file.create_group("entry/instrument/detector")
+        detector.update(data=FRAMES[:4], x_pixel_size=6.5e-6, y_pixel_size=13e-6)
+        file.create_dataset("entry/sample/x_pixel_size", data=value).attrs["units"] = unit
+    with io.open_scan(tmp_path / "a.nx") as file:
+        expected = np.array([0.0065, 0.013]) / (10 if is_read else 1)
+        assert (file.pixel_size, file.row_pitch) == pytest.approx(expected)
+        assert ["--pixel-size" in warning for warning in file.warnings] == [True] * (not is_read)
+
+
+def test_data_exchange_in_bare_radians_with_other_names_for_its_axes(tmp_path):
+    square = FRAMES[:4, :4]
+    path = write_exchange(tmp_path / "a.h5", square, square[0], square[0], np.deg2rad(DEGREES))
+    with h5py.File(path, "r+") as file:
+        file["exchange/data"].attrs["axes"] = "Z:Theta:X"
+    with io.open_scan(path, flat="none", dark="none") as file:
+        np.testing.assert_array_equal(file.read(), square)
+        np.testing.assert_allclose(np.rad2deg(file.angles), DEGREES)
+
+
 def test_an_unknown_array_that_may_be_the_darks_is_a_warning(tmp_path):
     path = write_exchange(tmp_path / "a.h5")
     with h5py.File(path, "r+") as file:

@@ -125,6 +125,12 @@ def test_nikon_offsets(tmp_path, settings, expected):
         assert getattr(file, name) == pytest.approx(expected.get(name)), name
 
 
+def test_a_renamed_nikon_scan_keeps_its_measured_angles(tmp_path):
+    write_nikon(tmp_path, Name="old")
+    np.savetxt(tmp_path / "part.ang", DEGREES + 0.25)
+    np.testing.assert_allclose(np.rad2deg(read(tmp_path)[0].angles), DEGREES + 0.25)
+
+
 def test_nikon_views_keep_their_angles_when_a_file_is_lost(tmp_path):
     write_nikon(tmp_path)
     (tmp_path / "part_0004.tif").unlink()

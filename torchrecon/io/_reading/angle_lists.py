@@ -26,11 +26,16 @@ _UNIT = re.compile(r"(?<![a-z])(?:(rad(?:ians?)?)|(deg(?:rees?)?))(?![a-z])|(°)
 _HEADINGS = [
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
-        r"angle|theta|θ|winkel",
+        r"angle|theta|θ|winkel|角度",
         r"(?<![a-z])s?rot|tilt|omega|(?<![a-z])(phi|ang)(?![a-z])",
         r"(?<![a-z])(deg(rees?)?|rad(ians?)?)(?![a-z])(?!.?[cfk]\b)",
     )
 ]
+_THOUSANDTHS = re.compile(r"(?<![a-z])m(illi)?(?=rad|deg)", re.IGNORECASE)
+# The spaces inside one heading: before a unit, and in the usual names of two words.
+_INNER_SPACE = re.compile(
+    r" +(?=[(\[]|(no|nr|number)\b)|(?<=rotation) (?=angle)|(?<=exposure) (?=time)", re.IGNORECASE
+)
 _NOT_THE_ANGLE = re.compile(r"speed|veloc|step|incr|err|index|/s\b", re.IGNORECASE)
 _COUNTER_HEADING = re.compile(r"\s*(index|frame|image|view)\s*([,;\t]|$)", re.IGNORECASE)
 _PROSE = re.compile(r"(?!(nan|inf|n/?a|null|none)\b)[^\W\d]{2}|[-=*_]{3}", re.IGNORECASE)
@@ -70,6 +75,11 @@ def unit_in(text: str) -> str:
     return units.pop() if len(units) == 1 else ""
 
 
+def likely_unit(angles: Array) -> str:
+    """No scan spans only a few degrees."""
+    return "radians" if angles.size and np.ptp(angles) < 2.02 * math.pi else "degrees"
+
+
 def parse_range(text: str) -> Array:
     """Expand START:STOP:STEP with the stop included. Each part may be a fraction: 360/458."""
     try:
@@ -93,22 +103,41 @@ def _headed_column(text: str) -> tuple[Array, str] | None:
     for top in reversed([n for n, line in lines.items() if _names_angles(line)]):
         heading = re.sub(r"^ *[#%/]+ *", "", lines[top])
         separator = next((mark for mark in "\t;|," if mark in heading.strip()), " ")
-        # A unit in brackets belongs to the word before it.
-        names = _cells(re.sub(r" +(?=[(\[])", "", heading), separator)
+        heading = _INNER_SPACE.sub("_", heading)
+        names = _cells(heading, separator)
         if len(names) < 2 or any(_cell_value(name) is not None for name in names):
             continue
         body = [n for n in lines if n > top and not _COMMENT.match(lines[n].strip())]
         rows = {n: _cells(lines[n], separator) for n in body if lines[n] != lines[top]}
-        for words in _HEADINGS:
-            named = [i for i, name in enumerate(names) if words.search(name)]
-            named = [i for i in named if not _NOT_THE_ANGLE.search(names[i])]
-            table = {i: _column_of(rows, i, len(names), lines) for i in named}
-            if numeric := {i: values for i, values in table.items() if values is not None}:
-                column = _varying_column(numeric)
-                above = "\n".join(line for n, line in lines.items() if n < top)
-                below = "".join(next(iter(rows.values()))[column : column + 1])
-                return numeric[column], unit_in(f"{names[column]} {below}") or unit_in(above)
+        width = max(map(len, rows.values()), default=0)
+        if separator == " " and len(names) > width:  # some headings have several words
+            names = re.split(r" {2,}", heading.strip())
+            if len(names) != width:
+                continue
+        if found := _named_column(names, rows, lines):
+            column, values = found
+            below = "".join(next(iter(rows.values()))[column : column + 1])
+            label, is_milli = _THOUSANDTHS.subn("", f"{names[column]} {below}")
+            above = "\n".join(line for n, line in lines.items() if n < top)
+            return values / (1000 if is_milli else 1), unit_in(label) or unit_in(above)
     return None
+
+
+def _named_column(
+    names: list[str], rows: dict[int, list[str]], lines: dict[int, str]
+) -> tuple[int, Array] | None:
+    """Return the column with the surest heading. One that never changes is the last resort."""
+    constant = None
+    for words in _HEADINGS:
+        named = [i for i, name in enumerate(names) if words.search(name)]
+        named = [i for i in named if not _NOT_THE_ANGLE.search(names[i])]
+        table = {i: _column_of(rows, i, len(names), lines) for i in named}
+        numeric = {i: values for i, values in table.items() if values is not None}
+        if any(map(np.ptp, numeric.values())):
+            column = _varying_column(numeric)
+            return column, numeric[column]
+        constant = constant or next(iter(numeric.items()), None)
+    return constant
 
 
 def _names_angles(line: str) -> bool:
@@ -148,7 +177,9 @@ def _column_of(
         return None
     for n, row in rows.items():
         is_remark = n in remarks and (len(row) < width or n > max(found))
-        is_units = n < min(found) and not re.search(r"\d", lines[n])
+        is_remark |= n > max(found) and len(row) == 1 and bool(_PROSE.search(row[0]))
+        cell = "".join(row[column : column + 1])
+        is_units = n < min(found) and (unit_in(cell) or not re.search(r"\d", lines[n]))
         if n not in found and not is_remark and not is_units:
             raise _unlike(n, lines[n])
     return np.array(list(found.values()))
@@ -187,6 +218,9 @@ def _bare_column(text: str) -> Array:
     table = {
         i: np.array([_number(rows[n][i]) for n in body]) for i in range(len(usual)) if usual[i]
     }
+    labels = ["", *rows[body[0]]]  # as in "frame=1 angle=0.5"
+    named = {i: values for i, values in table.items() if _HEADINGS[0].fullmatch(labels[i])}
+    table = named or table
     varying = [i for i in table if np.ptp(table[i])]
     if len(varying) > 1 and _counts_up(table[varying[0]]):
         del table[varying[0]]

@@ -1,6 +1,5 @@
 """Find a scan's angles, and bring them to one for each view, in radians."""
 
-import math
 import os
 import re
 from contextlib import ExitStack
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from torchrecon._checks import finite_array
-from torchrecon.io._reading.angle_lists import AngleFile, parse_range, unit_in
+from torchrecon.io._reading.angle_lists import AngleFile, likely_unit, parse_range, unit_in
 from torchrecon.io._reading.contents import Contents, ScanError, Undecided, long_axes, reading
 from torchrecon.io._reading.formats import open_contents
 from torchrecon.io._reading.names import role_of
@@ -44,7 +43,8 @@ class Angles:
         # Files that are named by angle alone are sorted by it, whatever the order of the list.
         if series and series.numbers is not None and not series.counted:
             labels, order = series.numbers, values.argsort()
-            same = len(labels) == views and np.allclose(labels, values[order], atol=0.06)
+            rounding = 0.1 if (labels % 1).any() else 1
+            same = len(labels) == views and (abs(labels - values[order]) < rounding).all()
             if same and (order != np.arange(views)).any():
                 notes.append(f"matched {self.source} to the angles in the files' names")
                 values = values[order]
@@ -67,7 +67,7 @@ class Angles:
             raise ScanError(f"{source} gives {values[0]:g} for every view: correct --angles")
         if radians is None:
             radians = self.unit == "radians"
-            if span > 100 if radians else span < 2.02 * math.pi:
+            if span > 100 if radians else likely_unit(values) == "radians":
                 raise Undecided(
                     f"{source} spans {span:.4g}, which is unlikely in {self.unit or 'degrees'}: "
                     f"say which it is with --radians or --degrees"

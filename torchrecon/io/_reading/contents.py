@@ -21,6 +21,7 @@ _MILLIMETRES = {
         1e-3: "um µm μm micron microns micrometer micrometers micrometre micrometres",
         1e-6: "nm nanometer nanometers nanometre nanometres",
         1e-7: "å angstrom angstroms",
+        1e-9: "pm",
     }.items()
     for unit in units.split()
 }
@@ -145,12 +146,12 @@ class Contents:
             return np.asarray(array[(slice(None),) * len(array.shape)], dtype=np.float64)
 
     def number(self, name: str) -> float | None:
-        """Return a positive scalar, or None for anything else that the name may hold."""
+        """Return a positive scalar, be it repeated for each frame, or None for anything else."""
         array = self.arrays.get(name)
-        if array is None or isinstance(array, Missing) or any(n != 1 for n in array.shape):
+        if array is None or isinstance(array, Missing) or long_axes(array) > 1:
             return None
-        value = self.read(name).item()
-        return value if 0 < value < np.inf else None
+        values = np.unique(self.read(name))
+        return values.item() if len(values) == 1 and 0 < values[0] < np.inf else None
 
     def length(self, name: str, unit: str = "") -> float | None:
         """Return a positive length in mm. `unit` holds where the file names none."""
@@ -163,7 +164,7 @@ def long_axes(array: LazyArray) -> int:
 
 
 def millimetres(unit: str) -> float | None:
-    return _MILLIMETRES.get(unit.strip().lower())
+    return _MILLIMETRES.get(unit.lower().partition("/p")[0].strip(" []()"))  # as in um/pixel
 
 
 def sibling(name: str, leaf: str) -> str:

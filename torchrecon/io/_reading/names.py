@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from itertools import takewhile
 
 
 def _table(**roles: str) -> dict[str, str]:
@@ -12,15 +13,15 @@ REFERENCES = ("flat", "dark")
 
 # Words that name a role whatever stands beside them, in any name and in the names of files.
 _CLEAR = _table(
-    flat="flat flats flatfield flatfields white whites whitefield bright brightfield "
-    "openbeam emptybeam directbeam",
-    dark="dark darks darkfield darkfields darkcurrent nobeam",
+    flat="flat white bright brightfield openbeam emptybeam directbeam nosample",
+    dark="dark nobeam beamoff shutterclosed",
 )
 _CLEAR_IN_FILES = _CLEAR | _table(flat="ob ff", dark="dc df")
 # Words that name a role only on their own.
 _ALONE = _table(flat="ref refs ob ff io", dark="dc df di")
 _ALONE_IN_FILES = _ALONE | _table(
-    flat="reference references air blank empty gain", dark="black offset"
+    flat="reference references air blank empty gain wf bf flt ffield flood beamon",
+    dark="black offset dk drk dfield",
 )
 _FILE_WORDS = {*_CLEAR_IN_FILES, *_ALONE_IN_FILES}
 # Maps that a detector's software derives, and that must not be averaged with measured frames.
@@ -33,6 +34,11 @@ _FILLERS = {
         "projection projections avg average mean median hst mid middle during s ms sec kv kev"
     ),
 }
+_PAIRS = re.compile(r"\b((open|empty|direct|no) beam|beam (on|off)|no sample|shutter closed)")
+# A role written in one word with a filler, as in preflat or darkimage.
+_GLUED = re.compile(
+    r"\b({0})?(flat|dark|white|air|flood)s?({0}|refs?)?\b".format("|".join(_FILLERS))
+)
 # Pictures that are neither views nor references. Black bodies (bb) measure scattered neutrons.
 _ASIDE = _table(
     aside="rec recon reco reconstruction volume slice slices preview thumb thumbnail mask report "
@@ -40,7 +46,7 @@ _ASIDE = _table(
 )
 _LISTS = {
     "key": r"image_key(_control)?",
-    "angles": r"(.*_)?(angles?|thetas?|tilts?|tlt|rawtlt|ctdata)(_.*)?|(.*_)?ang",
+    "angles": r"(.*_)?(angles?|anglelist|thetas?|tilts?|tlt|rawtlt|ctdata)(_.*)?|(.*_)?ang",
     "data": r"data|sino(gram)?s?|proj(ection)?s?|tomo|radios?",
 }
 _NOT_THE_VIEWS = re.compile(r"(theta|angles?)_(white|flat|dark)s?")
@@ -102,15 +108,18 @@ def stem(name: str) -> str:
 def _role_among(words: list[str], clear: dict[str, str], alone: dict[str, str]) -> str | None:
     if any(word in _ASIDE for word in words):
         return "aside"
-    if roles := [clear[word] for word in words if word in clear]:
+    before = takewhile(lambda word: word != "for", words)  # as in dark_for_flat
+    if roles := [clear[w] for w in before if w in clear] or [clear[w] for w in words if w in clear]:
         return roles[-1]
-    return alone.get(words[0]) if len(words) == 1 else None
+    agreed = {alone.get(word) for word in words}
+    return agreed.pop() if len(agreed) == 1 else None
 
 
 def _words(text: str) -> list[str]:
     text = re.sub(r"(?i)(?<![a-z])i0(?![0-9])", "io", _EXTENSION.sub("", text))
     joined = " ".join(re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", text)).lower()
-    return re.sub(r"\b(open|empty|direct|no) beam", r"\1beam", joined).split()
+    joined = _PAIRS.sub(lambda pair: pair[0].replace(" ", ""), joined)
+    return _GLUED.sub(r"\1 \2 \3", joined).split()
 
 
 def _telling(text: str) -> list[str]:

@@ -13,7 +13,7 @@ from torchrecon._checks import one_of
 from torchrecon._public import public
 from torchrecon.io._reading.angles import Angles, find_angles
 from torchrecon.io._reading.axes import given_axes, infer_axes
-from torchrecon.io._reading.contents import Contents, Facts, Undecided
+from torchrecon.io._reading.contents import Contents, Facts, ScanError, Undecided
 from torchrecon.io._reading.facts import KINDS as KINDS
 from torchrecon.io._reading.facts import described, overridden, with_axes
 from torchrecon.io._reading.formats import open_contents
@@ -21,6 +21,7 @@ from torchrecon.io._reading.frames import Frames, ShiftedFrames, joined
 from torchrecon.io._reading.names import REFERENCES
 from torchrecon.io._reading.references import Reference, flat_places, references_for, split_by_key
 from torchrecon.io._reading.roles import find_data, find_list
+from torchrecon.io._reading.series import template
 from torchrecon.io._reading.unused import left_out
 
 Array = NDArray[np.float64]
@@ -227,7 +228,10 @@ def _frames_and_angles(
     key = contents.read(key_name).ravel() if key_name else None
     order = facts.axes or infer_axes(contents, name, angles.counts if key is None else [len(key)])
     if order is None:
-        raise angles.mismatch(f"{name} has shape {array.shape}", array.shape, series)
+        error = angles.mismatch(f"{name} has shape {array.shape}", array.shape, series)
+        if _is_one_of_many(contents):
+            raise ScanError(f"{error}; if this is one frame of a series, give its folder instead")
+        raise error
     views = Frames(contents.path, array, order, flipped=facts.flipped)
     stored = " x ".join(f"{n} {axis}" for n, axis in zip(array.shape, order, strict=True) if axis)
     stored = stored if key is None else stored.replace("views", "frames")
@@ -241,3 +245,11 @@ def _frames_and_angles(
         left_out = f", and {spare} as invalid or for alignment, which are not used" if spare else ""
         notes.append(f"{key_name} marks {views.shape[1]} frames as views{left_out}")
     return views, references, angles.for_views(views.shape[1], series, notes)
+
+
+def _is_one_of_many(contents: Contents) -> bool:
+    if not contents.pictures or not contents.path.is_file():
+        return False
+    is_frame = all(len(array.shape) == 2 for array in contents.arrays.values())
+    kinds = [template(file.name) for file in contents.folder.iterdir()]
+    return is_frame and kinds.count(template(contents.path.name)) > 8

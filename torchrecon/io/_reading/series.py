@@ -14,6 +14,7 @@ Array = NDArray[np.float64]
 
 _NUMBER = re.compile(r"([-+]*[0-9]+(?:[.,][0-9]+)*)")
 _SUFFIX = re.compile(r"\.[A-Za-z]\w*$")
+_ANGLE = re.compile(r"([0-9.,]+|\*)(deg|°)", re.IGNORECASE)
 # A frame number takes at least this share of the values from its least to its greatest.
 _DENSE = 0.75
 _MOST_RUNS = 12
@@ -48,7 +49,8 @@ class Series:
     @property
     def counted(self) -> bool:
         """Whether `numbers` are frame numbers, and not angles or times."""
-        return self.numbers is not None and _counts(self.numbers)
+        has_other_numbers = "*" in _ANGLE.sub("", self.name)
+        return self.numbers is not None and has_other_numbers and _counts(self.numbers)
 
     def gaps(self, taken: Iterable[float] = ()) -> list[tuple[str, str]]:
         """Return the pairs of files between which a number is missing that is not `taken`."""
@@ -156,7 +158,8 @@ def _values(column: Sequence[str]) -> list[Array]:
 
 
 def _counters(files: Sequence[str]) -> list[Array]:
-    whole = (c for c in _columns(files) if not all(re.search(r"[.,]0+$", text) for text in c))
+    columns = _columns([_ANGLE.sub(r"\2", file) for file in files])
+    whole = (c for c in columns if not all(re.search(r"[.,]0+$", text) for text in c))
     return [values for column in whole for values in _values(column) if _counts(values)]
 
 

@@ -62,7 +62,7 @@ def decode(data: bytes) -> str:
         text = data.decode(encoding).rstrip("\0")
     except UnicodeDecodeError:
         # Digits are the same in every code page, so a wrong guess can only garble a word.
-        text = data.decode("cp1252", errors="replace")
+        return data.decode("cp1252", errors="replace").translate(_TYPOGRAPHY)
     return unicodedata.normalize("NFKC", text.translate(_TYPOGRAPHY))
 
 

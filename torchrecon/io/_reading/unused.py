@@ -1,6 +1,7 @@
 """Tell the user what the input holds that the scan leaves out, and warn where that may matter."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from torchrecon.io._reading.angle_lists import AngleFile
 from torchrecon.io._reading.contents import Contents, Facts, Missing, long_axes
 from torchrecon.io._reading.formats.pictures import format_by_name
 from torchrecon.io._reading.formats.scanners import scanner_of
-from torchrecon.io._reading.names import REFERENCES, role_of
+from torchrecon.io._reading.names import REFERENCES, is_only_a_role, role_of, stem
 from torchrecon.io._reading.roles import distinct
 from torchrecon.io._reading.series import find_series
 
@@ -35,6 +36,7 @@ def left_out(
     """
     notes = _listing(contents, used)
     warnings = _suspects(contents, data, used, lacking, facts.source_origin is None)
+    warnings = warnings or _beside(contents, data, lacking)
     if gap := _gap_in_numbering(contents, data, used):
         steps = np.abs(np.diff(angles))
         if steps.max() < 1.5 * steps.min():
@@ -70,12 +72,8 @@ def _suspects(
             )
     for label, file in _unused_files(contents, used):
         name = label.partition(" (")[0].rstrip("/")
-        holds_images = file.is_dir() or format_by_name(file) or file.suffix.lower() in _ARRAY_FILES
-        if holds_images and (role := role_of(name, data)) in lacking:
-            warnings.append(
-                f"{label} is not used, and the scan has no {role} fields: "
-                f"add --{role} '{contents.folder / name}' (or else --{role} none)"
-            )
+        if _holds_images(file) and (role := role_of(name, data)) in lacking:
+            warnings.append(_advice(label, role, contents.folder / name))
         elif is_parallel and (maker := _UNREAD_GEOMETRY.get(file.suffix.lower())):
             warnings.append(
                 f"{label} describes {maker} scan, whose geometry is not read, so the beam is "
@@ -87,6 +85,34 @@ def _suspects(
                 f"parallel: give that file as the input"
             )
     return warnings
+
+
+def _beside(contents: Contents, data: str, lacking: list[str]) -> list[str]:
+    """Warn of flats and darks that lie next to an input of raw counts."""
+    path = contents.path.absolute()
+    if "flat" not in lacking or contents.arrays[data].dtype.kind not in "iu" or not path.exists():
+        return []
+    files = []
+    with suppress(OSError):
+        files = [file.name for file in path.parent.iterdir() if file != path]
+    return [
+        _advice(series.name, role, path.parent / series.name)
+        for series in find_series(files)
+        if is_only_a_role(name := f"{stem(series.name)}*")
+        and (role := role_of(name)) in lacking
+        and _holds_images(path.parent / series.files[0])
+    ]
+
+
+def _holds_images(file: Path) -> bool:
+    return bool(file.is_dir() or format_by_name(file) or file.suffix.lower() in _ARRAY_FILES)
+
+
+def _advice(label: str, role: str, source: Path) -> str:
+    return (
+        f"{label} is not used, and the scan has no {role} fields: "
+        f"add --{role} '{source}' (or else --{role} none)"
+    )
 
 
 def _gap_in_numbering(contents: Contents, data: str, used: Collection[str]) -> str | None:
@@ -140,7 +166,7 @@ def _described(contents: Contents, name: str) -> str:
 
 def _may_be_references(contents: Contents, name: str, data: str, lacking: list[str]) -> bool:
     array, views = contents.arrays[name], contents.arrays[data].shape
-    if isinstance(array, AngleFile | Missing):
+    if isinstance(array, AngleFile | Missing) or 0 in array.shape:
         return False
     role = role_of(name, data)
     if role == "aside" or (role in REFERENCES and role not in lacking):

@@ -57,7 +57,9 @@ def open_contents(path: Path, resources: ExitStack) -> Contents:
         if not path.is_file() or not path.stat().st_size:
             raise ScanError(f"{path} is empty or not a regular file")
         if opener := _opener(path):
-            return opener(path, resources)
+            contents = opener(path, resources)
+            if contents.arrays or opener is not open_npz:  # any other zip archive starts alike
+                return contents
     raise ScanError(f"{path} is in none of the known formats: {_KNOWN}")
 
 
@@ -95,6 +97,8 @@ def _only_scan(path: Path, files: list[Path]) -> Path:
     if len(scans) > 1:
         names = ", ".join(file.name for file in scans[:6]) + ", ..." * (len(scans) > 6)
         raise ScanError(f"{path} holds no series of images, but {names}: name one of them")
+    if not scans and any(path.glob("*/*/*")):
+        raise ScanError(f"{path} holds no scan within one subfolder: give '{path}/**' for all")
     if not scans:
         raise ScanError(f"{path} holds no file in a known format: {_KNOWN}")
     return scans[0]

@@ -1,12 +1,12 @@
 """The NeXus files of CIL, the Core Imaging Library, in their older and newer layout."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import h5py
 import numpy as np
 
+from torchrecon.io._reading.angle_lists import likely_unit
 from torchrecon.io._reading.contents import Contents, Facts, LazyArray, ScanError
 from torchrecon.io._reading.formats.hdf5 import text
 from torchrecon.io._reading.formats.poses import circular_scan
@@ -104,5 +104,5 @@ def _from_vectors(
 def _settle_angles(contents: Contents, name: str, attributes: h5py.AttributeManager) -> None:
     angles = contents.read(name) + float(attributes.get("initial_angle", 0))
     # The older layout names no unit, and was written with either.
-    likely = "radians" if np.ptp(angles) < 2.02 * math.pi else "degrees"
-    contents.arrays[name], contents.units[name] = angles, text(attributes.get("angle_unit", likely))
+    contents.units[name] = text(attributes.get("angle_unit", likely_unit(angles)))
+    contents.arrays[name] = angles

@@ -3,6 +3,7 @@
 import h5py
 import numpy as np
 
+from torchrecon.io._reading.angle_lists import likely_unit
 from torchrecon.io._reading.contents import Contents, Facts, Missing, sibling
 
 _INSTRUMENT = "/measurement/instrument"
@@ -24,6 +25,10 @@ def describe(contents: Contents, file: h5py.File) -> None:
         facts.saturation = 2**bits - 1 if bits and bits <= 32 else None
         if name.endswith("/data_white"):
             _place_flats(contents, name)
+    for name in contents.arrays:
+        is_bare = name.endswith("/theta") and contents.units.get(name) == ""
+        if is_bare and not isinstance(contents.arrays[name], Missing):
+            contents.units[name] = likely_unit(contents.read(name))
 
 
 def _pitch(contents: Contents, data: str, axis: str, facts: Facts) -> float | None:

@@ -27,13 +27,13 @@ def matching_files(pattern: Path) -> list[Path]:
     # The part that exists is taken literally, even if it has brackets in its name.
     root = Contents(pattern, "").folder
     rest = pattern.relative_to(root).as_posix()
-    literal, numbered = (re.sub(r"\*+", "*", text) for text in (rest, re.sub("#+", "[0-9]*", rest)))
-    return sorted(root.glob(literal)) or sorted(root.glob(numbered))
+    rest = "/".join(part if part == "**" else re.sub(r"\*+", "*", part) for part in rest.split("/"))
+    return sorted(root.glob(rest)) or sorted(root.glob(re.sub(r"#+\*?", "[0-9]*", rest)))
 
 
 def open_pattern(pattern: Path, matches: list[Path]) -> Contents:
     files = [file for match in matches for file in (match.glob("*") if match.is_dir() else [match])]
-    contents = _listed(pattern, files)
+    contents = _listed(pattern, {file for file in files if file not in matches or file.is_file()})
     relative = pattern.relative_to(contents.folder)
     images = [file for series in contents.series.values() for file in series.files]
     # With one file in each of many folders, the folders' names hold the frame number.

@@ -11,8 +11,9 @@ import h5py
 import numpy as np
 
 from torchrecon.io._reading.contents import Contents, Facts, LazyArray, Missing
+from torchrecon.io._reading.text import decode
 
-_AXES = {"theta": "views", "y": "rows", "x": "columns"}
+_AXES = {"theta": "views", "y": "rows", "z": "rows", "x": "columns"}
 
 
 def list_arrays(path: Path, file: h5py.File) -> Contents:
@@ -56,7 +57,9 @@ def is_numeric(dataset: h5py.Dataset) -> bool:
 def text(value: Any) -> str:
     """Decode an attribute, be it text, bytes or an array of either."""
     items = np.ravel(value).tolist()
-    return ":".join(i.decode(errors="replace") if isinstance(i, bytes) else str(i) for i in items)
+    # h5py passes on the bytes of a text that is not UTF-8 as surrogates.
+    raw = (i if isinstance(i, bytes) else str(i).encode(errors="surrogateescape") for i in items)
+    return ":".join(map(decode, raw))
 
 
 def checked(name: str, dataset: h5py.Dataset) -> LazyArray:
@@ -123,7 +126,7 @@ def _absent_filter(dataset: h5py.Dataset) -> str | None:
 
 
 def _axes(dataset: h5py.Dataset) -> tuple[str, ...] | None:
-    names = re.split(r"[:,]\s*", text(dataset.attrs.get("axes", "")))
+    names = re.split(r"[:,]\s*", text(dataset.attrs.get("axes", "")).lower())
     axes = tuple(_AXES.get(name, "") for name in names)
     complete = all(axes) and {"views", "columns"} <= set(axes)
     return axes if complete and len(set(axes)) == len(axes) == dataset.ndim else None

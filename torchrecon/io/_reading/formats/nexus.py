@@ -35,6 +35,7 @@ def describe(contents: Contents, file: h5py.File) -> None:
         elif name == f"{entry}/data/data":
             homes.append(f"{entry}/instrument/detector/")
         _beam(contents, facts, entry, homes, shape[-1])
+        _unread_pixel(contents, file, facts, f"{entry}/sample/x_pixel_size")
         _flips(contents, file, facts, homes)
         _moving_sample(contents, facts, entry, homes)
         limits = (contents.number(f"{home}saturation_value") for home in homes)
@@ -53,10 +54,12 @@ def _beam(contents: Contents, facts: Facts, entry: str, homes: list[str], column
 
     at_sample = pitch([f"{entry}/sample/{{}}_pixel_size"])
     leaves = ("{}_magnified_pixel_size", "{}_pixel_size")
-    sizes = at_sample or pitch([home + leaf for leaf in leaves for home in homes])
-    if sizes is None:
+    on_detector = pitch([home + leaf for leaf in leaves for home in homes])
+    if (sizes := at_sample or on_detector) is None:
         return
     facts.pixel_size, facts.row_pitch = sizes
+    if sizes[1] is None and on_detector and on_detector[1]:  # optics keep a pixel's shape
+        facts.row_pitch = sizes[0] * on_detector[1] / on_detector[0]
     source = _distance(contents, f"{entry}/instrument/source/distance")
     back = next(filter(None, (_distance(contents, f"{home}distance") for home in homes)), None)
     facts.at_axis = at_sample is not None
@@ -64,6 +67,18 @@ def _beam(contents: Contents, facts: Facts, entry: str, homes: list[str], column
         pitch_per_distance = sizes[0] / (source if at_sample else source + back)
         if (columns / 2) ** 2 * pitch_per_distance > _NEGLIGIBLE:
             facts.source_origin, facts.origin_detector = source, back
+
+
+def _unread_pixel(contents: Contents, file: h5py.File, facts: Facts, name: str) -> None:
+    """Without the size at the sample, lengths are wrong by the optics' magnification."""
+    is_stated = name in file and (
+        name not in contents.arrays or (_values(contents, name) > 0).any()
+    )
+    if is_stated and not facts.at_axis:
+        facts.warnings.append(
+            f"{name} is not used, since it is not one number with a known unit, so lengths may "
+            f"be wrong: add --pixel-size"
+        )
 
 
 def _distance(contents: Contents, name: str) -> float | None:

@@ -28,7 +28,7 @@ def read(settings: Settings, is_named: bool) -> LabScan:
     step = settings.number("AngularStep", 360 / views)
     angles = settings.number("InitialAngle", 0) + step * np.arange(views, dtype=float)
     source = settings.path.name
-    if measured := _measured_angles(settings.path.parent, name, views, facts.warnings):
+    if measured := _measured_angles(settings.path, name, views, facts.warnings):
         angles, source = measured
         # An .ang file counts the other way from the settings.
         if step * np.median(np.diff(angles)) < 0 and facts.direction:
@@ -70,11 +70,13 @@ def _geometry(settings: Settings, shape: tuple[int, int]) -> Facts:
 
 
 def _measured_angles(
-    folder: Path, name: str, views: int, warnings: list[str]
+    settings: Path, name: str, views: int, warnings: list[str]
 ) -> tuple[NDArray[np.float64], str] | None:
-    files = {file.name.lower(): file for file in folder.iterdir()}
-    for spelling in (f"{name}_ctdata.txt", "_ctdata.txt", f"{name}.ang"):
-        if file := files.get(spelling.lower()):
+    files = {file.name.lower(): file for file in settings.parent.iterdir()}
+    # A scan that was renamed keeps its old name inside the settings.
+    stems = dict.fromkeys([name.lower(), settings.stem.lower()])
+    for spelling in [f"{s}_ctdata.txt" for s in (*stems, "")] + [f"{s}.ang" for s in stems]:
+        if file := files.get(spelling):
             angles = AngleFile(file)[(slice(None),)]
             # The scanner ends with one more image, back at the start.
             if len(angles) in (views, views + 1):
