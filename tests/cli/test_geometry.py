@@ -1,6 +1,7 @@
 """Scanners that are not straight, and the warning for a geometry that does not fit."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -31,6 +32,7 @@ MISTAKES = {
     ),
     "horizontal axis": (lambda: project(LIMITED, 40).swapaxes(1, 2), LIMITED, "", "--axes"),
     "full turn as half": (lambda: project(2 * HALF), HALF, "--center 23.5", "twice as far apart"),
+    "three quarters": (lambda: project(1.5 * HALF), HALF, "--center 23.5", "span about 2"),
     "degrees as radians": (lambda: project(LIMITED / 2), LIMITED / 2, "--radians", "use --degrees"),
     "fan as parallel": (lambda: project(FULL, source=70), FULL, "", "--source-origin"),
     "centre": (lambda: project(HALF, axis=26), HALF, "--center 23.5", "--center 2"),
@@ -60,6 +62,7 @@ SOUND = {
     "offset axis": (lambda: counts(project(FULL, 1, 32, axis=6.3)), FULL),
     "hardened beam": (lambda: counts(np.log1p(2 * project(FULL))), FULL),
     "negative": (lambda: counts(-project(HALF), 5000), HALF),
+    "one stripe": (lambda: counts(project(FULL) / 10 + 0.5 * (np.arange(48) == 40)), FULL),
     "rings": (lambda: counts(project(HALF) + np.random.default_rng(0).normal(0, 0.03, 48)), HALF),
 }
 
@@ -71,6 +74,14 @@ def test_a_sound_geometry_raises_no_alarm(reconstruct, name):
     summary = reconstruct("scan.h5 --method fbp")[1]
     assert summary["warnings"] == []
     assert summary["misfit"] >= 0
+
+
+def test_the_direction_is_named_with_a_second_fault(reconstruct):
+    write("scan.h5", counts(project(-FULL, 40, source=70, level=8)), FULL)
+    flags = f"{CONE_FLAGS} --source-origin 70 --no-reverse --center 23.5 --axis-tilt 0"
+    [warning] = reconstruct(f"scan.h5 {flags} --method fbp")[1]["warnings"]
+    assert "turns the other way" in warning
+    assert float(re.findall(r"--source-row (\d+)", warning)[0]) == pytest.approx(8, abs=3)
 
 
 def test_a_refusal_for_want_of_an_axis_names_the_likely_cause(run, monkeypatch):

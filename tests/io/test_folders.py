@@ -1,6 +1,7 @@
 """In a folder, every file finds its role and its place, or is named to the user."""
 
 import sys
+import zipfile
 
 import imagecodecs
 import numpy as np
@@ -48,6 +49,7 @@ IN_ORDER = list(range(VIEWS))
         lambda i: f"tilt_{i / 4 - 5:+g}.tif",
         lambda i: f"img-{i}.{'TIF' if i % 2 else 'tiff'}",
         lambda i: f"run7.{i}.tif",
+        lambda i: f"a_{(i + 17) % VIEWS}deg_{i:03}.tif",
         lambda i: f"2020-01-05_{(58 + i) // 60}-{(58 + i) % 60}-{i * 7 % 60}_{i}.tif",
         lambda i: f"part{1 + i // 25}_{i}.tif",
     ],
@@ -66,11 +68,17 @@ def test_two_counters_stop_the_run_until_one_is_marked(write, tmp_path):
     assert opened(tmp_path / "a_#_*.tif")[1] == IN_ORDER[::-1]
 
 
-def test_a_list_in_another_order_is_matched_to_names_that_hold_only_the_angle(write, tmp_path):
-    write(lambda i: f"p_{GOLDEN[i]:.1f}.tif")
-    np.savetxt(tmp_path / "angles.txt", GOLDEN)
+@pytest.mark.parametrize(
+    ("name", "degrees"),
+    [("p_{:.1f}.tif", GOLDEN), ("p_{:.0f}.tif", GOLDEN), ("p_{}deg.tif", np.arange(VIEWS)[::-1])],
+)
+def test_a_list_in_another_order_is_matched_to_names_that_hold_only_the_angle(
+    write, tmp_path, name, degrees
+):
+    write(lambda i: name.format(degrees[i]))
+    np.savetxt(tmp_path / "angles.txt", degrees)
     file, views, *_ = opened(tmp_path, angles=None)
-    np.testing.assert_allclose(np.rad2deg(file.angles), GOLDEN[np.array(views, int)])
+    np.testing.assert_allclose(np.rad2deg(file.angles), degrees[np.array(views, int)])
 
 
 def test_two_scans_in_one_folder_keep_their_own_flats(write, tmp_path):
@@ -99,6 +107,9 @@ def test_two_scans_in_one_folder_keep_their_own_flats(write, tmp_path):
         ("a/p", "Open Beam/p", "dark current/p"),
         ("p", "I0_5s_", "DarkField"),
         ("p", "gain", "offset"),
+        ("p", "preflat", "darkimage"),
+        ("p", "gain_ref_", "dark_for_flat_"),
+        ("airfoil_", "wf_", "shutter_closed_"),
         ("dark_chocolate_", "flat_", "dark_"),
         ("dark_chocolate_", "dark_chocolate_flat_", "dark_chocolate_dark_"),
         ("white_oak_", "white_", "white_oak_dark_"),
@@ -163,6 +174,37 @@ def test_what_is_left_out_is_named_and_warned_of_only_if_it_may_matter(write, tm
         assert (darks, file.warnings) == ([DARK] * 2, [])
         assert "bg_" not in file.notes[-1]
     assert opened(tmp_path, dark="none")[0].warnings == []
+
+
+def test_flats_and_darks_beside_the_input_are_a_warning(write, tmp_path):
+    write("ct/{}.tif")
+    write("dark_chocolate/{}.tif", 2)
+    assert opened(tmp_path / "ct")[0].warnings == []
+    write("ob/{}.tif", 2, FLAT)
+    [warning] = opened(tmp_path / "ct")[0].warnings
+    assert f"--flat '{tmp_path / 'ob'}'" in warning
+    assert opened(tmp_path / "ct", flat="none")[0].warnings == []
+
+
+@pytest.mark.parametrize(("other", "count"), [(DARK + 1, 0), (DARK + 200, 1)])
+def test_darks_of_two_exposures_are_a_warning(write, tmp_path, other, count):
+    write("ct_{}.tif", value=FLAT)
+    write("dark_1s_{}.tif", 3, DARK)
+    write("dark_5s_{}.tif", 3, other)
+    with io.open_scan(tmp_path, angles=RANGE) as file:
+        warnings = io.plan_scan(file, center=3.5).warnings
+    assert sum("darks differ in level" in warning for warning in warnings) == count
+
+
+def test_deeper_folders_and_single_frames_name_the_input_to_give(write, tmp_path):
+    write("raw/a/ct/p{}.tif")
+    write("raw/a/ob/p{}.tif", 2, FLAT)
+    with pytest.raises(ValueError, match=r"give '.*/\*\*'"):
+        opened(tmp_path)
+    assert opened(tmp_path / "**")[1:3] == (IN_ORDER, [FLAT] * 2)
+    assert opened(tmp_path / "**/*.tif")[1:3] == (IN_ORDER, [FLAT] * 2)
+    with pytest.raises(ValueError, match="give its folder"):
+        opened(tmp_path / "raw/a/ct/p0.tif")
 
 
 def test_patterns(write, tmp_path):
@@ -264,6 +306,9 @@ def test_a_missing_library_names_the_extra(tmp_path, monkeypatch):
 
 def test_an_unknown_format_is_refused_with_the_known_ones(tmp_path):
     (tmp_path / "scan.raw").write_bytes(bytes(range(256)))
-    for path in (tmp_path, tmp_path / "scan.raw"):
+    (tmp_path / "more").mkdir()
+    with zipfile.ZipFile(tmp_path / "more/scan.zip", "w") as archive:
+        archive.writestr("p1.tif", "")
+    for path in (tmp_path, tmp_path / "scan.raw", tmp_path / "more/scan.zip"):
         with pytest.raises(ValueError, match=r"known format.*NXtomo.*Nikon.*SkyScan.*Zeiss.*DICOM"):
             opened(path)

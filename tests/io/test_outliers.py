@@ -43,6 +43,17 @@ def test_zingers_in_the_views(prepare, order):
     assert found == {"zingers": hit.sum()}
 
 
+@pytest.mark.parametrize(("share", "width"), [(0.03, 1), (0.001, 9)], ids=["crowded", "wide"])
+def test_zingers_that_hide_each_other(prepare, share, width):
+    b = project(DEGREES, 1, 128)
+    data, hit = counts(b, 3000), np.random.default_rng(2).random(b.shape) < share
+    hit = np.any([np.roll(hit, i, 2) for i in range(width)], axis=0)
+    data[hit] += np.random.default_rng(3).integers(3000, 30000, hit.sum(), "u2")
+    masked = prepare(data, counts(np.zeros((8, 1, 128)), 3000))[1]
+    assert masked[~hit].sum() < 0.02 * hit.sum()
+    assert masked[hit].mean() > 0.98
+
+
 @pytest.mark.parametrize("photons", [150, 20000, None])
 @pytest.mark.parametrize("step", [1.5, 9])
 def test_edges_grains_and_pores_survive(prepare, photons, step):
@@ -89,6 +100,43 @@ def test_views_without_beam(prepare, lost, has_dark):
     assert np.std((b - B)[lost]) < 0.04  # filled from the views beside them
 
 
+@pytest.mark.parametrize(
+    ("views", "columns", "beam", "lost"),
+    [
+        (slice(0, 4), slice(None), [0, 0.02, 0.2, 0.6], [0, 1]),
+        (slice(114, 120), slice(None), [0.5, 0.25, 0.06, 0.02, 0.005, 0], [116, 117, 118, 119]),
+        (slice(50, 52), slice(0, 30), [0.001, 0.001], [50, 51]),
+    ],
+    ids=["opens slowly", "fades", "half open"],
+)
+def test_a_beam_that_is_partly_there(prepare, views, columns, beam, lost):
+    light = np.ones(B.shape)
+    light[views, :, columns] = np.reshape(beam, (-1, 1, 1))
+    b, masked, *_ = prepare(counts(B, 20000 * light))
+    assert np.flatnonzero(masked.all((1, 2))).tolist() == lost
+    assert np.std(b - B) < 0.02
+
+
+@pytest.mark.parametrize("level", [20000, 9000], ids=["flat", "high dark"])
+def test_views_without_the_object(prepare, level):
+    data = counts(B)
+    data[[0, 70, 71]] = counts(EMPTY[:3], level)
+    assert np.flatnonzero(prepare(data)[1].any((1, 2))).tolist() == [0, 70, 71]
+
+
+@pytest.mark.parametrize("step", [1.5, 6])
+def test_a_thin_plate_and_an_opaque_grain_are_the_object(prepare, step):
+    degrees = np.arange(0, 180, step)
+    plate = [(x, 0, 0, 1.5, 0.03) for x in range(-20, 21)]
+    for balls in (plate, [*PLANE, (12, 5, 0, 1.5, 2)]):
+        assert prepare(counts(project(degrees, balls=balls), 60000), degrees=degrees)[2] == {}
+
+
+def test_flats_that_still_show_the_sample_are_left_out(prepare):
+    flat = counts(np.r_[B[:2], EMPTY[2:]])
+    assert abs((prepare(counts(B), flat, air=0)[0] - B).mean(0)).max() < 0.02
+
+
 def test_many_views_without_beam_are_a_warning(prepare):
     data = counts(B)
     data[40:] = 0
@@ -109,8 +157,24 @@ def test_saturation(prepare, photons, top):
     assert f"saturates at {top} counts" in warnings[0]
 
 
-def test_exact_air_is_not_saturated(prepare):
-    data, flat = ((50000 * np.exp(-v)).astype("u2") for v in (B, EMPTY))
+@pytest.mark.parametrize("shape", [48, B.shape], ids=["each pixel's own", "with read noise"])
+def test_saturation_at_no_single_count(prepare, shape):
+    data = counts(B)
+    limit = 15000 + np.random.default_rng(1).normal(0, 60 if shape == 48 else 3, shape)
+    _, masked, _, warnings = prepare(np.minimum(data, limit), np.full(EMPTY.shape, 15000))
+    assert masked[data > limit].mean() > 0.99
+    assert not masked[data < 14700].any()
+    assert "saturates at 14" in warnings[0]
+
+
+def test_saturation_of_the_flats_alone(prepare):
+    flat = counts(EMPTY, 5000).clip(max=4095)
+    assert "100 % of the flats" in prepare(counts(B + 0.4, 5000), flat)[3][0]
+
+
+@pytest.mark.parametrize("gain", [1, 1 + 0.01 * np.cos(np.arange(48) ** 2)], ids=["even", "uneven"])
+def test_exact_air_is_not_saturated(prepare, gain):
+    data, flat = ((50000 * gain * np.exp(-v)).astype("u2") for v in (B, EMPTY))
     assert prepare(data, flat)[2:] == ({}, ())
 
 

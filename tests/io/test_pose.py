@@ -58,6 +58,42 @@ def test_the_tilt_is_found_and_the_frames_are_turned_upright(plan, degrees, sour
     assert np.std(found.load().b.numpy() - upright) < 0.016  # the noise is 0.009
 
 
+@pytest.mark.parametrize(
+    ("degrees", "tilt"), [(FULL, 17), (HALF, -15), (HALF[:45], 5), (HALF[:45], -9), (HALF[:45], 0)]
+)
+def test_a_steep_tilt_and_one_without_opposite_views(plan, degrees, tilt):
+    found = plan(project(degrees, 48, tilt=tilt, axis=24.3), degrees)
+    assert found.axis_tilt == (pytest.approx(tilt, abs=0.4) if tilt else 0)
+    assert found.center == pytest.approx(24.3, abs=0.3)
+
+
+def test_a_round_needle_suggests_no_tilt(plan):
+    needle = [(0, 0, z, 6 + z / 8, 0.01) for z in range(-12, 40)]
+    assert plan(project(HALF[:45], 48, balls=needle), HALF[:45]).axis_tilt == 0
+
+
+def test_a_thin_object_between_the_sampled_rows(plan):
+    b = project(HALF, 96, balls=[(8, 3, 0, 4, 0.1), (-5, -9, 0, 3, 0.1)], axis=25.2)
+    assert plan(b, HALF).center == pytest.approx(25.2, abs=0.3)
+
+
+def test_level_margins_inside_a_wide_object_are_not_air(plan):
+    b = project(HALF, 1, 128, [(0, 0, 0, 150, 0.004), *PLANE[1:]])
+    assert np.mean(plan(b, HALF).load().b.numpy() - b[:, 0]) == pytest.approx(0, abs=0.01)
+    b = project(HALF, 1, 128)
+    for level in (0.5, 1.2):  # flats of a longer exposure, or an object too wide to tell
+        found = plan(b + level, HALF)
+        assert np.mean(found.load().b.numpy() - b[:, 0]) == pytest.approx(0, abs=0.01)
+        assert ["--air 0" in warning for warning in found.warnings] == [True] * (level > 1)
+
+
+@pytest.mark.parametrize("stripe", [0, -1.5])
+def test_a_single_bright_stripe_is_noted(plan, stripe):
+    b = project(HALF)
+    b[..., 30] += stripe + 0.01
+    assert ("strong stripes" in " ".join(plan(b + 0.4, HALF).notes)) == bool(stripe)
+
+
 def test_a_slight_tilt_shows_on_a_large_binned_detector(plan):
     balls = [
         (12 * x, 12 * y, z, 12 * r, v / 12)

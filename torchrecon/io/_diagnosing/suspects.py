@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 import torch
@@ -24,6 +25,8 @@ _BETTER = 0.5
 _LARGE = 0.03
 _LEAST_ROWS = 6  # of a trial, for any change out of the plane to show
 _REFINEMENTS = 3
+_SPANS = (0.9, 1.1, 1.25, 1.5)  # other factors by which the angles may be off
+_OTHER_WAY = "the stage turns the other way: switch between --reverse and --no-reverse"
 
 
 @dataclass(frozen=True)
@@ -63,13 +66,14 @@ def best_suspect(miniature: Miniature, rig: Rig, trial: Trial, middle: float) ->
     is_off = trial.misfit > _harmless(trial)
     if not is_off and trial.strict_misfit < max(_HARMLESS_IF_STRICT, trial.noise_share):
         return None
-    found = [each for each in _leaps(miniature, rig, trial, middle) if each.explains(trial)]
+    leaps = list(_leaps(miniature, rig, trial, middle))
+    found = [each for each in leaps if each.explains(trial)]
 
     def is_settled(share: float) -> bool:
         return any(each.trial.strict_misfit < share * trial.strict_misfit for each in found)
 
     if is_off and not is_settled(_BETTER / 2):
-        for each in _turns(trial, rig, middle):
+        for each in chain(_turns(trial, rig, middle), _turns_backwards(leaps, trial, rig, middle)):
             if each.explains(trial):
                 found.append(each)
                 if each.trial.strict_misfit < _BETTER * trial.strict_misfit:
@@ -91,9 +95,7 @@ def _leaps(miniature: Miniature, rig: Rig, trial: Trial, middle: float) -> Itera
         advice = _advise_on_center(replace(rig, center=rig.center + shift), middle)
         yield Suspect(centred, advice, leap=True)
     if small.couples_slices:
-        other = "the stage turns the other way: switch between --reverse and --no-reverse"
-        if small.laminography:
-            other += ", or change the sign of --laminography"
+        other = _OTHER_WAY + ", or change the sign of --laminography" * bool(small.laminography)
         yield Suspect(trial.with_rig(angles=-small.angles), other)
     if miniature.b.shape[0] >= 16:
         given = miniature.rig(rig)
@@ -110,9 +112,10 @@ def _leaps(miniature: Miniature, rig: Rig, trial: Trial, middle: float) -> Itera
         math.pi / 180: "the angles are in degrees: use --degrees",
     }
     if span < 270 and trial.misfit > _harmless(trial):  # the dial for this needs opposite views
-        factors |= {factor: _advise_on_span(span * factor) for factor in (0.9, 1.1)}
+        factors |= {factor: _advise_on_span(span * factor) for factor in _SPANS}
     for factor, advice in factors.items():
-        if factor < 1 and not trial.is_positive:  # nothing would then keep it from fitting
+        # A narrower range fits whatever is positive, an uneven flat field included.
+        if factor < 1 and not (trial.is_positive and trial.misfit > _HARMLESS):
             continue
         if 30 < span * factor < 1100 and span * factor / len(small.angles) < 30:
             yield Suspect(_centred(trial.with_rig(angles=factor * small.angles)), advice, leap=True)
@@ -133,12 +136,24 @@ def _turns(trial: Trial, rig: Rig, middle: float) -> Iterator[Suspect]:
     changes, residual = _responses(trial, dials), trial.residual.flatten()
     shares = [_regress(changes[[0, i]], residual)[1] for i in range(len(dials))]
     shares[0] *= 1.25  # any pair does as well as the centre alone, which is the simpler account
-    least = 0.15 if trial.misfit > _LARGE else 0.4
+    least = 0.1 if trial.misfit > _LARGE else 0.4
+    if len(dials) > 5 and not trial.rig.laminography:
+        shares[-2] = 1.01 * max(shares[-2:])  # the source's row is tried before the lean
     for i in np.argsort(shares)[::-1][:3].tolist():
         if shares[i] > max(least, 0.5 * max(shares)):
             used = sorted({0, i})
             best, whole = _best_turn(trial, rig, [dials[j] for j in used], changes[used])
             yield Suspect(best, dials[i].advice(whole))
+
+
+def _turns_backwards(
+    leaps: list[Suspect], trial: Trial, rig: Rig, middle: float
+) -> Iterator[Suspect]:
+    """A wrong direction hides a second fault, which in turn hides the direction from planning."""
+    for other in leaps:
+        if other.advice == _OTHER_WAY and other.trial.misfit < 0.8 * trial.misfit:
+            for each in _turns(other.trial, replace(rig, angles=-rig.angles), middle):
+                yield replace(each, advice=f"{_OTHER_WAY}, and {each.advice}")
 
 
 def _best_turn(trial: Trial, rig: Rig, dials: list[_Dial], changes: Tensor) -> tuple[Trial, Rig]:
@@ -149,7 +164,7 @@ def _best_turn(trial: Trial, rig: Rig, dials: list[_Dial], changes: Tensor) -> t
         small, whole = trial.rig, rig
         for dial, step in zip(dials, steps.clamp(-60, 60).tolist(), strict=True):
             small, whole = dial.turn(small, step), dial.turn(whole, step)
-        if share < 0.05 or not 0 < small.center < small.columns - 1:
+        if share < 0.03 or not 0 < small.center < small.columns - 1:
             break
         if (better := replace(trial, rig=small)).misfit >= trial.misfit:
             break
@@ -197,10 +212,7 @@ def _dials(small: Rig, middle: float) -> list[_Dial]:
             lambda rig, n: replace(
                 rig, laminography=float(np.clip(rig.laminography + n * angle, -1.2, 1.2))
             ),
-            lambda rig: (
-                f"the axis leans towards the beam: try --laminography "
-                f"{math.degrees(rig.laminography):.1f}"
-            ),
+            lambda rig: _advise_on_lean(rig, small.laminography),
         ),
     ]
     if small.source:  # raising the source is much the same as leaning the axis, and far likelier
@@ -209,7 +221,7 @@ def _dials(small: Rig, middle: float) -> list[_Dial]:
             lambda rig, n: replace(rig, level=rig.level + n * rise / rig.pitch[0]),
             lambda rig: f"the source is level with another row: try --source-row {rig.level:.0f}",
         )
-        dials[-1:] = [level] if not small.laminography else [dials[-1], level]
+        dials.insert(-1, level)
     return dials
 
 
@@ -228,6 +240,15 @@ def _advise_on_span(degrees: float) -> str:
 
 def _advise_on_center(rig: Rig, middle: float) -> str:
     return f"the axis is elsewhere: try --center {rig.center_at(middle):.1f}"
+
+
+def _advise_on_lean(rig: Rig, before: float) -> str:
+    degrees = math.degrees(rig.laminography)
+    advice = f"the axis leans towards the beam: try --laminography {degrees:.1f}"
+    if rig.source and not before:
+        row = rig.level - math.tan(rig.laminography) * (rig.source + rig.back) / rig.pitch[0]
+        advice += f", or --source-row {row:.0f}, which is much the same"
+    return advice
 
 
 def _advise_on_source(rig: Rig) -> str:

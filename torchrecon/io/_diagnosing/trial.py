@@ -12,6 +12,7 @@ from torch import Tensor
 import torchrecon as tr
 from torchrecon.io._preparing.air import is_wider_than_view
 from torchrecon.io._preparing.arrays import MEDIAN_DEVIATION, Array, smooth
+from torchrecon.io._preparing.background import gross_stripes
 from torchrecon.io._preparing.rig import Rig
 from torchrecon.io._preparing.upright import Upright
 
@@ -42,6 +43,7 @@ class Trial:
     def of(cls, b: Array, rig: Rig) -> "Trial":
         """Coarsen a miniature."""
         b = b if b.mean() >= 0 else -b  # as a phase shift may be stored
+        b = b - gross_stripes(b)  # which the strict fit would not forgive
         most = max(min(_MOST_COLUMNS, _COLUMNS_PER_VIEW * b.shape[1]), 16)
         for across in range(math.ceil(rig.columns / most - 0.1), rig.columns + 1):
             columns = rig.columns // across
@@ -150,11 +152,7 @@ class Trial:
 
     @cached_property
     def _upright(self) -> Tensor:
-        b = self.b
-        if self.rig.tilt:
-            turn = Upright(self.rig, self.rig.center, range(self.rig.rows))
-            b = b[turn.needed.start : turn.needed.stop]
-            b, _ = turn.apply(b, np.isfinite(b))
+        b = Upright.whole(self.rig, self.b) if self.rig.tilt else self.b
         return torch.from_numpy(np.ascontiguousarray(b))
 
     def _solve(self, b: Tensor) -> Tensor:

@@ -51,7 +51,7 @@ def diagnose(miniature: Miniature, rig: Rig, middle: float) -> Diagnosis | None:
         return Diagnosis(misfit, noise, warning, best.advice)
     # Across a wide fan, or past the detector's edge, the coarse model is itself less exact.
     floor = noise * max(3, 1.5 * trial.doubt)
-    is_gross = misfit > max(_GROSS * (1 + 1.5 * trial.wide) + 0.1 * rig.fan, floor)
+    is_gross = misfit > max(_GROSS * (1 + 1.5 * trial.wide) + 0.03 * rig.fan, floor)
     if not is_gross and (trial.wide or trial.strict_misfit < max(_GROSS_IF_STRICT, floor)):
         return Diagnosis(misfit, noise)
     warning = (
@@ -59,6 +59,10 @@ def diagnose(miniature: Miniature, rig: Rig, middle: float) -> Diagnosis | None:
         f"check --angles, the order of the views, --axes, --center and the distances; or the "
         f"sample moved, which --align mends"
     )
+    if trial.wide:
+        warning += "; or the object reaches far past the detector, where a larger --pad helps"
+    elif not is_gross:  # only the fit that does not forgive rings has failed
+        warning += "; or the flat field does not match the views"
     return Diagnosis(misfit, noise, warning)
 
 

@@ -12,6 +12,8 @@ _MARGIN = 0.04  # of the detector's width, on each side
 _LEVEL = 0.01  # the largest change across a margin that still counts as air
 _AGREEMENT = 0.05  # the largest difference between two margins that both are air
 _NEGLIGIBLE = 0.001
+# After a flat field, margins with a larger line integral must prove to be air.
+_DIM = 0.1
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,25 @@ class Margins:
         lowest = min(float(np.median(side)) for side in sides)
         in_air = [side for side, level in levels.items() if level <= lowest + _AGREEMENT * contrast]
         return cls(values, width, noise, contrast, tuple(in_air))
+
+    def shows_object(self) -> bool:
+        """Whether margins that are level but dimmer than the flat lie inside a wide object."""
+        level, width = float(np.median(self.air(self.values))), self.width
+        if level < _DIM:
+            return False
+        rows, views, columns = self.values.shape
+        lines, error = self.values.mean(0), self.noise / np.sqrt(rows * width)
+        # Air is never outshone as the object turns.
+        blocks = lines[:, : columns // width * width].reshape(views, -1, width).mean(2)
+        excess = self.air(lines[None])[0].mean(1) - blocks.min(1)
+        if np.ptp(np.percentile(excess, [10, 90])) > _AGREEMENT * self.contrast + 5 * error:
+            return True
+        # A round object thickens from both sides inwards.
+        left, right = _sides(lines.mean(0), width)
+        places = np.arange(width) - (width - 1) / 2
+        slopes = np.array([left @ places, -right @ places]) / (places @ places)
+        doubt = stripe_strength(lines[None]) / np.sqrt(places @ places)
+        return bool(slopes.min() > max(2 * doubt, 4 * _AGREEMENT * level / columns))
 
     def air(self, values: Array) -> Array:
         """Return the columns of `values` that see air."""

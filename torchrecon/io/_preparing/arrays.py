@@ -27,6 +27,10 @@ def running_median(values: Array, reach: int) -> Array:
     return np.sort(_windows(values, reach), axis=-1)[..., reach]
 
 
+def running_maximum(values: Array, reach: int) -> Array:
+    return _windows(values, reach).max(-1)
+
+
 def _windows(values: Array, reach: int) -> Array:
     padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(reach, reach)], "symmetric")
     return sliding_window_view(padded, 2 * reach + 1, axis=-1)

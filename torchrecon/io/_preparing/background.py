@@ -12,8 +12,7 @@ _UNEVEN_BEAM, _FLICKER = 0.15, 0.01
 
 def without_stripes(b: Array) -> Array:
     """Subtract what is narrow, strong, and in the same columns in most views."""
-    profile = np.median(b[:, :: math.ceil(b.shape[1] / 48)], axis=1)
-    narrow = profile - running_median(profile, max(min(8, b.shape[2] // 12), b.shape[2] // 50, 1))
+    profile, narrow = _lasting(b)
     usual = np.median(abs(np.diff(narrow)), axis=1, keepdims=True) / MEDIAN_DEVIATION
     # Beside a stripe the running median is off too, which must not pass for another.
     strong = abs(narrow) > np.maximum(4 * usual, abs(narrow).max(1, keepdims=True) / 20)
@@ -21,9 +20,28 @@ def without_stripes(b: Array) -> Array:
     return b - (profile[:, None] - bridged)
 
 
+def gross_stripes(b: Array) -> Array:
+    """Return the stripes that rival the object, as (rows, 1, columns), and zero between them."""
+    narrow = _lasting(b)[1][:, None]
+    return np.where(abs(narrow) > (b[:, ::4] - narrow).std(), narrow, 0)
+
+
+def _lasting(b: Array) -> tuple[Array, Array]:
+    """Return what most views show in each row, and the narrow part of that."""
+    profile = np.median(b[:, :: math.ceil(b.shape[1] / 48)], axis=1)
+    reach = max(min(8, b.shape[2] // 12), b.shape[2] // 50, 1)
+    return profile, profile - running_median(profile, reach)
+
+
 def stripe_strength(b: Array) -> float:
     """Return the usual offset of a column from its neighbours, in the mean of the views."""
     return float(np.median(abs(np.diff(b.mean(1), 2)))) / MEDIAN_DEVIATION / math.sqrt(6)
+
+
+def has_strong_stripes(b: Array, noise: float, contrast: float) -> bool:
+    """Whether stripes are everywhere, or one is very bright. A dark one may be a tube's wall."""
+    brightest = -float(gross_stripes(b).min())
+    return stripe_strength(b) > max(noise, contrast / 50) or brightest > contrast / 2
 
 
 def rows_with_object(b: Array, angles: Array, is_logarithm: bool) -> Array:

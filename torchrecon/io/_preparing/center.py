@@ -19,7 +19,7 @@ _TURN = 2 * math.pi
 _WIDEST_GAP = math.radians(10.5)
 _MOST_PAIRS = 64
 _LEAST_CORRELATION = 0.5
-OPPOSITE_VIEWS = "opposite views"
+OPPOSITE_VIEWS, CENTER_OF_MASS = "opposite views", "the centre of mass"
 ONLY_AIR = (
     "cannot find the rotation axis, because these rows show nothing but air: "
     "choose --rows that show the object, or give --center"
@@ -99,7 +99,7 @@ def locate_axis(values: Array, angles: Array, distance: float | None) -> tuple[f
 def _parallel_center(values: Array, angles: Array) -> tuple[float, str]:
     gap = math.pi - (angles[-1] - angles[0])
     if gap > _WIDEST_GAP or len(angles) < 4:
-        return _center_of_mass(values, angles), "the centre of mass"
+        return _center_of_mass(values, angles), CENTER_OF_MASS
     center = _match_overlap(values, angles) if gap <= 0 else _match_across_gap(values, angles)
     if center is None:
         raise Undecided(_NO_MIRROR)

@@ -77,11 +77,14 @@ class Faults:
             if file.saturation and not (stored > file.saturation).any():  # as summed frames may be
                 limit = file.saturation
             b = Correction(file, kind, faults).logarithm(stored.copy(), rows, Counter())
-            faults = cls(outliers.saturation_level(stored, limit))
+            limit, flats = outliers.saturation_level(stored, limit), file.read(rows, "flat")
+            if flats.shape[1] > 1 and not (stored > np.fmax.reduce(flats, axis=None)).any():
+                limit = outliers.saturation_level(flats, limit)
+            faults = cls(limit)
         elif len(finite := stored[np.isfinite(stored)]):
             contrast = np.ptp(np.percentile(finite[:: len(finite) // 10**5 | 1], [1, 99.9]))
             faults = cls(least_zinger=_LEAST_ZINGER * float(contrast))
-        lost = outliers.views_without_beam(stored, b, kind == "intensity")
+        lost = outliers.views_without_beam(stored, b, file.angles, kind == "intensity")
         return replace(faults, lost=tuple(np.flatnonzero(lost).tolist()))
 
 
@@ -130,6 +133,10 @@ class Correction:
         tally[DEAD] += int(np.count_nonzero(bad)) - unlit - (tally[SATURATED] - saturated)
         if self.air is not None and self.air.any():
             values -= self.air[self.views, None]
+        if self.kind == "intensity":
+            black = outliers.dropouts(values, self.angles)
+            tally[NO_BEAM] += int(np.isfinite(values[black]).sum())
+            values[black] = np.nan
         zingers = outliers.zingers(values, self.angles, self.faults.least_zinger)
         values[zingers] = np.nan
         tally[ZINGERS] += len(zingers[0])

@@ -41,6 +41,12 @@ class Miniature:
         """Describe the miniature, given the description of the whole detector."""
         return replace(whole.binned(self.rows, self.bins), angles=whole.angles[self.views])
 
+    def busiest_row(self, among: range) -> range:
+        """Return the detector row in which the most is seen."""
+        rows = np.array(self.rows[self.bins[0] // 2 :: self.bins[0]])
+        row = int(rows[(self.b.std((1, 2)) * np.isin(rows, among)).argmax()])
+        return range(row, row + 1)
+
     def unshifted(self, shifts: Array) -> "Miniature":
         """Undo (views, 2) shifts, in pixels of the whole detector."""
         own, rows = shifts[self.views] / self.bins, range(len(self.b))

@@ -105,6 +105,7 @@ class Plan:
     reverse: bool = False
     _faults: Faults = field(default=Faults(), repr=False)
     _miniature: Miniature | None = field(default=None, repr=False)  # if planning needed one
+    _found_center: bool = field(default=False, repr=False)
     _busiest_row: int = field(default=0, repr=False)
     _shifts: Array | None = field(default=None, repr=False)  # (views, 2) to undo, before binning
 

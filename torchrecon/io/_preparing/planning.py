@@ -12,7 +12,7 @@ from torchrecon._public import public
 from torchrecon.io._preparing import stripes
 from torchrecon.io._preparing.air import Margins, has_offset_axis, is_wider_than_view
 from torchrecon.io._preparing.arrays import Array, fill_gaps
-from torchrecon.io._preparing.background import stripe_strength
+from torchrecon.io._preparing.background import has_strong_stripes
 from torchrecon.io._preparing.correct import Correction, Faults, infer_kind
 from torchrecon.io._preparing.miniature import Miniature
 from torchrecon.io._preparing.plan import Plan
@@ -23,6 +23,8 @@ _SAMPLE_ROWS = 8
 _WIDER_GRID = 1.5
 # Larger shares of saturated pixels, or of views without beam, are worth a warning.
 _SOME_SATURATED, _MANY_LOST = 1e-3, 0.1
+# So is a larger line integral in air, and darks that differ by a larger share of the signal.
+_DARK_AIR, _UNLIKE_DARKS = 0.8, 0.02
 
 
 @public
@@ -74,22 +76,36 @@ def plan_scan(
         notes.append(f"the values look like {kind} (--kind overrides)")
     correction = Correction(file, kind, Faults.of(file, kind, sampled, stored))
     warnings = _judge_faults(correction.faults, stored, file.read(sampled, "flat"), notes)
+    warnings += _judge_darks(file, stored, sampled)
     sample = _sample(correction, stored, sampled)
 
     margins = Margins.of(sample.b, air)
     unscaled = kind == "intensity" and not file._references["flat"]
+    if air is None and margins.in_air and not unscaled and margins.shows_object():
+        margins = replace(margins, in_air=())
     level = _air_level(margins, air != 0, unscaled, notes)
+    if air is None and file._references["flat"] and np.median(level) > _DARK_AIR:
+        warnings.append(
+            f"the detector's margins are taken for air, though they get only "
+            f"{math.exp(-np.median(level)):.0%} of the flats' beam: if the object is wider than "
+            f"the detector, add --air 0; if not, --air {margins.width}"
+        )
     sample = replace(sample, b=sample.b - level[:, None])
     by_row = unscaled and air != 0 and margins.in_air
     correction = replace(
         correction, air=level, air_by_row=replace(margins, values=level[:0]) if by_row else None
     )
 
-    if not remove_stripes and stripe_strength(sample.b) > max(margins.noise, margins.contrast / 50):
+    if not remove_stripes and has_strong_stripes(sample.b, margins.noise, margins.contrast):
         notes.append("the views have strong stripes, which make rings (--remove-stripes helps)")
 
     miniature = functools.cache(lambda: Miniature.of(correction, rows))
-    rig = find_rig(file, rows, given, sample, miniature, binning, notes)
+    seen = sample.of_object(file.angles)
+    if not len(seen.rows) and center is None and step > 1:  # a thin object may lie between them
+        busiest = miniature().busiest_row(rows)
+        sample = _sample(correction, file.read(busiest), busiest)
+        seen = sample.of_object(file.angles)
+    rig = find_rig(file, rows, given, seen, miniature, binning, notes)
     center = float(rig.center_at((rows.start + rows.stop - 1) / 2) if center is None else center)
     wide = is_wider_than_view(sample.b, center)
     size, grid = _grid(file, center, binning, size, pad, wide, notes)
@@ -103,6 +119,7 @@ def plan_scan(
         laminography=float(laminography or math.degrees(rig.laminography)),
         reverse=not np.array_equal(rig.angles, file.angles),
         _faults=correction.faults,
+        _found_center=given.center is None,
         _miniature=miniature() if miniature.cache_info().currsize else None,
         _busiest_row=int(sample.rows[sample.b.std((1, 2)).argmax()]),
     )
@@ -135,7 +152,9 @@ def _judge_faults(faults: Faults, stored: Array, flats: Array, notes: list[str])
     """Note the views without beam, and return a warning for any fault that is widespread."""
     if faults.lost:
         shown = ", ".join(map(str, faults.lost[:8])) + ", …" * (len(faults.lost) > 8)
-        notes.append(f"no beam in {len(faults.lost)} view(s), which are masked: {shown}")
+        notes.append(
+            f"no beam or no object in {len(faults.lost)} view(s), which are masked: {shown}"
+        )
     warnings, shares = [], []
     if len(faults.lost) > _MANY_LOST * stored.shape[1]:
         warnings.append(
@@ -156,6 +175,18 @@ def _judge_faults(faults: Faults, stored: Array, flats: Array, notes: list[str])
         f"such pixels are masked, but thin parts are lost and a saturated flat makes all "
         f"attenuation too low; scan again with a shorter exposure",
     ]
+
+
+def _judge_darks(file: ScanFile, stored: Array, rows: range) -> list[str]:
+    """Darks of two exposure times cannot both be the views'."""
+    parts = file._references["dark"]
+    if len(parts) < 2:
+        return []
+    levels = [float(np.nanmedian(part.read(rows))) for part in parts]
+    if not np.ptp(levels) > _UNLIKE_DARKS * (np.nanmedian(stored[:, ::8]) - min(levels)):
+        return []
+    listed = ", ".join(f"{p.name} {level:.4g}" for p, level in zip(parts, levels, strict=True))
+    return [f"the darks differ in level ({listed}): choose those of the views with --dark"]
 
 
 def _sample(correction: Correction, stored: Array, rows: range) -> Sample:

@@ -10,19 +10,22 @@ import numpy as np
 from torchrecon._checks import real_number
 from torchrecon.io._preparing import center as finder
 from torchrecon.io._preparing import mirror
+from torchrecon.io._preparing.air import is_wider_than_view
 from torchrecon.io._preparing.arrays import Array, at_columns
 from torchrecon.io._preparing.background import rows_with_object, without_stripes
+from torchrecon.io._preparing.common_line import tilt_of_layers
 from torchrecon.io._preparing.miniature import Miniature
 from torchrecon.io._preparing.rig import Rig
+from torchrecon.io._preparing.upright import Upright
 from torchrecon.io._reading.contents import Undecided
 from torchrecon.io._reading.scan_file import ScanFile
 
 _LEAST_ROWS = 12  # for a tilt to show
 _SURE = 4  # standard errors
 _BETTER = 0.93  # the share of the mismatch that a tilt may leave
-_HARMLESS = 0.3  # pixels by which a tilt moves the detector's edge
+HARMLESS = 0.3  # pixels by which a change of the axis may move the detector's edge
 _STEEP = math.radians(10)
-_FILE = "the file's geometry"
+_FILE, _UNSURE = "the file's geometry", "too unsure to use"
 
 
 class NoAxis(Undecided):
@@ -79,6 +82,12 @@ class Sample:
     rows: Array
     is_logarithm: bool
 
+    def of_object(self, angles: Array) -> "Sample":
+        """Return the rows that show more than air, without their stripes."""
+        b = without_stripes(self.b)
+        useful = rows_with_object(b, angles, self.is_logarithm)
+        return replace(self, b=b[useful], rows=self.rows[useful])
+
 
 def find_rig(
     file: ScanFile,
@@ -89,11 +98,11 @@ def find_rig(
     binning: int,
     notes: list[str],
 ) -> Rig:
-    """Describe the whole detector. A given centre holds in the middle of `rows`."""
+    """Describe the whole detector. A given centre holds in the middle of `rows`.
+
+    `sample` holds the rows that show the object, if any do.
+    """
     rig, middle = _as_told(file, rows, given, notes), (rows.start + rows.stop - 1) / 2
-    b = without_stripes(sample.b)
-    useful = rows_with_object(b, file.angles, sample.is_logarithm)
-    sample = replace(sample, b=b[useful], rows=sample.rows[useful])
     if rig.source and not rig.laminography:  # only rays near the source's plane have an opposite
         nearest = np.argsort(abs(sample.rows - rig.level))[:2]
         sample = replace(sample, b=sample.b[nearest], rows=sample.rows[nearest])
@@ -105,18 +114,18 @@ def find_rig(
         if found is None:
             error.rig, error.miniature = rig, miniature
             raise
-        rig, method = found, finder.OPPOSITE_VIEWS
+        rig, method = found
 
-    if file.shape[0] >= _LEAST_ROWS and useful.any():
+    if file.shape[0] >= _LEAST_ROWS and len(sample.rows):
         fitted = _fit_tilt(rig, miniature(), binning, notes) if given.tilt is None else None
         # Whole pictures place the axis better than a few rows that do not quite mirror each other.
         is_rough = method != _FILE and (rig.tilt or method != finder.OPPOSITE_VIEWS)
         if fitted is None and given.center is None and is_rough:
             fitted = _refined(rig, miniature())
         if fitted is not None and given.center is not None:
-            rig = fitted.through(middle, given.center)
+            rig = fitted[0].through(middle, given.center)
         elif fitted is not None:
-            rig, method = fitted, method if rig.laminography else finder.OPPOSITE_VIEWS
+            rig, method = fitted[0], method if rig.laminography else fitted[1]
     if given.center is None:
         where = f" in row {middle:g}" if rig.tilt else ""
         notes.append(
@@ -220,29 +229,55 @@ def _clearly_less(first: Array, second: Array) -> bool:
     return bool(gain > min(max(0.15 * second.mean(), _SURE * error), 3 * first.mean()))
 
 
-def _refined(rig: Rig, miniature: Miniature) -> Rig | None:
+def _refined(rig: Rig, miniature: Miniature) -> tuple[Rig, str] | None:
     """Move the axis, without turning it, to where opposite views match."""
     fit = mirror.fit_axis(miniature.b, miniature.rig(rig), free_tilt=False)
-    return None if fit is None else miniature.adopt(fit.rig, rig)
+    return None if fit is None else (miniature.adopt(fit.rig, rig), finder.OPPOSITE_VIEWS)
 
 
-def _fit_tilt(rig: Rig, miniature: Miniature, binning: int, notes: list[str]) -> Rig | None:
-    """Return the tilted rig that opposite views call for, or None if it should stay as it is."""
+def _fit_tilt(
+    rig: Rig, miniature: Miniature, binning: int, notes: list[str]
+) -> tuple[Rig, str] | None:
+    """Return the tilted rig that the data call for and what placed it, or None if it may stay."""
     small = miniature.rig(rig)
+    harmless = HARMLESS * binning / (max(len(miniature.rows), rig.columns) / 2)
+
+    def objection(fit: mirror.AxisFit) -> str | None:
+        if (change := abs(fit.rig.tilt - rig.tilt)) < harmless:
+            return "as in the file" if rig.tilt else "too small to matter"
+        if change < _SURE * fit.error or not _matches_better(fit, miniature, small):
+            return _UNSURE
+        return None
+
     fit = mirror.fit_axis(miniature.b, small, free_tilt=True)
+    verdict = _UNSURE if fit is None else objection(fit)
+    is_whole = not rig.laminography and not is_wider_than_view(miniature.b, small.center)
+    if verdict == _UNSURE and is_whole and (tilt := tilt_of_layers(miniature.b, small)) is not None:
+        # From upright, a steep axis is beyond the reach of the fit.
+        turned = replace(small, tilt=tilt).through(small.rows / 2, small.center_at(small.rows / 2))
+        if (steep := mirror.fit_axis(miniature.b, turned, free_tilt=True)) is not None:
+            fit, verdict = steep, objection(steep)
+        elif not rig.source and abs(tilt - rig.tilt) > harmless:
+            notes.append(
+                f"axis tilt {math.degrees(tilt):.2f}°, from the mass of each layer: turning the "
+                f"frames (--axis-tilt overrides)"
+            )
+            return _through_center_of_mass(miniature, turned, rig), finder.CENTER_OF_MASS
     if fit is None:
         return None
-    change, lever = abs(fit.rig.tilt - rig.tilt), max(len(miniature.rows), rig.columns) / 2
-    verdict = None
-    if change * lever / binning < _HARMLESS:
-        verdict = "as in the file" if rig.tilt else "too small to matter"
-    elif change < _SURE * fit.error or not _matches_better(fit, miniature, small):
-        verdict = "too unsure to use"
     notes.append(
         f"axis tilt {math.degrees(fit.rig.tilt):.3f}° ± {math.degrees(fit.error):.3f}°, from "
         f"opposite views: {verdict or 'turning the frames'} (--axis-tilt overrides)"
     )
-    return None if verdict else miniature.adopt(fit.rig, rig)
+    return None if verdict else (miniature.adopt(fit.rig, rig), finder.OPPOSITE_VIEWS)
+
+
+def _through_center_of_mass(miniature: Miniature, small: Rig, rig: Rig) -> Rig:
+    """Place a tilted axis on the upright frames, of which each row then holds one layer."""
+    b = Upright.whole(small, miniature.b)
+    with suppress(Undecided):
+        small = replace(small, center=finder.locate_axis(b, small.angles, None)[0])
+    return miniature.adopt(small, rig)
 
 
 def _matches_better(fit: mirror.AxisFit, miniature: Miniature, before: Rig) -> bool:

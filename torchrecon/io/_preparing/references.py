@@ -15,6 +15,7 @@ from torchrecon.io._preparing.arrays import (
 ZINGERS = "zinger(s) in flats and darks"
 # A zinger exceeds the noise this many times, and the reading by this share.
 _SIGMAS, _LEAST = 8, 0.05
+_STRAY = 0.25  # of a row
 
 
 def dark_field(frames: Array, counts: Array, tally: Counter[str]) -> Array:
@@ -78,9 +79,13 @@ def _without_flashes(frames: Array, scale: Array, tally: Counter[str]) -> Array:
         # Brighter pixels are noisier.
         brighter = np.sqrt(np.fmax(usual / median_of_valid(usual), 1))
     noise = _spread(jumps, frames) / np.sqrt(2) * brighter
-    flashes = even - usual > np.maximum(_SIGMAS * noise, _LEAST * abs(usual))
+    least = np.maximum(_SIGMAS * noise, _LEAST * abs(usual))
+    # A frame that differs widely is of another kind: the sample was still in the beam.
+    stray = (abs(even - usual) > 2 * least).mean(2, keepdims=True) > _STRAY
+    stray &= stray.mean(1, keepdims=True) < 0.5
+    flashes = (even - usual > least) & ~stray
     tally[ZINGERS] += int(np.count_nonzero(flashes))
-    return np.where(flashes, np.nan, frames)
+    return np.where(flashes | stray, np.nan, frames)
 
 
 def _without_own_spikes(
@@ -88,7 +93,7 @@ def _without_own_spikes(
 ) -> Array:
     """Mend the spikes of a lone frame that the views lack. A hot pixel would be in them too."""
     views = mean_of_valid(counts, 1)[:, None]
-    around, around_views = running_median(frame, 4), running_median(views, 4)
+    around, around_views = running_median(frame, 8), running_median(views, 8)
     spike, shared = frame - around, views - around_views
     with np.errstate(divide="ignore", invalid="ignore"):
         shared *= around / around_views if follows_beam else 1

@@ -33,6 +33,13 @@ class Upright:
         low, high = np.clip([self._crossing.min(), self._crossing.max()], 0, rig.rows - 1)
         self.needed = range(max(int(low) - LOBES + 1, 0), min(int(high) + LOBES + 1, rig.rows))
 
+    @classmethod
+    def whole(cls, rig: Rig, b: Array) -> Array:
+        """Return all of a detector's filled line integrals, turned about its own axis."""
+        turn = cls(rig, rig.center, range(rig.rows))
+        b = b[turn.needed.start : turn.needed.stop]
+        return turn.apply(b, np.ones(b.shape, bool))[0]
+
     def apply(self, b: Array, measured: Array) -> tuple[Array, Array]:
         """Resample the `needed` rows of filled line integrals, and of their mask."""
         rig, first = self._rig, self.needed.start
