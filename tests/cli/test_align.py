@@ -44,6 +44,18 @@ def test_the_shifts_are_undone_stored_and_drawn(reconstruct, monkeypatch):
     assert error(x, truth(56, balls=PLANE)) < 0.13
 
 
+def test_end_views_that_moved_do_not_displace_the_image(reconstruct, trusting):
+    axes = 27.5 + np.r_[3, 3, np.zeros(len(HALF) - 4), 3, 3]
+    views = [project([angle], 1, 56, axis=axis)[0] for angle, axis in zip(HALF, axes, strict=True)]
+    write("scan.h5", counts(np.stack(views)), HALF)
+    summary = reconstruct("scan.h5 --align --method fbp")[1]
+    steady = np.c_[np.ones(len(HALF)), np.cos(np.radians(HALF)), np.sin(np.radians(HALF))]
+    center, *move = np.linalg.lstsq(steady, axes, rcond=None)[0]
+    assert summary["center"] == pytest.approx(center, abs=0.25)
+    shifts = np.array(summary["shifts"])[:, 1]
+    np.testing.assert_allclose(shifts, axes - steady @ [center, *move], atol=0.25)
+
+
 def test_one_row_is_made_from_the_rows_to_which_it_moved(reconstruct, trusting):
     shifts = write_shaken(HALF[::2], 49)
     x, summary = reconstruct("scan.h5 --align --rows 24 --center 27.5 --method fbp")

@@ -13,6 +13,7 @@ from torchrecon.cli._settings import Settings
 from torchrecon.distributed._team import Team
 from torchrecon.io import Plan
 from torchrecon.io._preparing.miniature import Miniature
+from torchrecon.io._preparing.pose import HARMLESS
 from torchrecon.io._preparing.upright import Upright
 
 # Vertical shifts show only in a tall picture: at least this many rows, after binning.
@@ -22,8 +23,8 @@ _LEAST_ROWS = 256
 _MOST_COLUMNS, _FEW_COLUMNS, _ARRAYS = 1024, 128, 8
 # The least and the most pixels along a side for finding a tilt, and how often it is refined.
 _LEAST_FOR_TILT, _TILT_PIXELS, _TILT_ROUNDS = 32, 64, 4
-# The pixels by which a change of tilt may move the detector's edge, and be left out.
-_HARMLESS = 0.3
+# Over fewer radians, a move of the axis is too much like one of the object.
+_HALF_TURN = math.radians(165)
 
 
 def aligned(plan: Plan, settings: Settings, keep_tilt: bool, team: Team | None) -> Plan:
@@ -31,12 +32,16 @@ def aligned(plan: Plan, settings: Settings, keep_tilt: bool, team: Team | None) 
     found = None
     if team is None or team.rank == 0:
         tilt = plan.axis_tilt if keep_tilt else _tilt(plan)
-        found = tilt, _shifts(replace(plan, axis_tilt=tilt), settings)
+        found = tilt, *_center_and_shifts(replace(plan, axis_tilt=tilt), settings)
     found = team.from_first(found) if team else found
     assert found is not None
-    tilt, shifts = found
-    notes = _notes(None if tilt == plan.axis_tilt else tilt, shifts)
-    return replace(plan, axis_tilt=tilt, _shifts=shifts, notes=[*plan.notes, *notes])
+    tilt, center, shifts = found
+    notes = [*plan.notes, _note(shifts)]
+    if center != plan.center:
+        notes.append(f"with that, the axis is at column {center:.2f} (--center overrides)")
+    if tilt != plan.axis_tilt:
+        notes.append(f"with that, the axis is tilted by {tilt:.2f}° (--axis-tilt overrides)")
+    return replace(plan, axis_tilt=tilt, center=center, _shifts=shifts, notes=notes)
 
 
 def _rows(plan: Plan) -> range:
@@ -54,7 +59,7 @@ def _tilt(plan: Plan) -> float:
     rig, rows = miniature.rig(plan._rig), range(len(miniature.b))
     grid, upright = math.ceil(plan.grid * plan.binning / miniature.bins[1]), replace(rig, tilt=0)
     geometry = upright.volume(grid, upright.slices_reached(grid)), upright.scan().to_vectors()
-    harmless = 2 * _HARMLESS / max(plan.file.shape[::2])
+    harmless = 2 * HARMLESS / max(plan.file.shape[::2])
 
     def left_by(tilt: float) -> tuple[float, bool]:
         turn = Upright(replace(rig, tilt=tilt), rig.center, rows)
@@ -75,6 +80,21 @@ def _tilt(plan: Plan) -> float:
     return math.degrees(tilt) if abs(tilt) < math.pi / 4 else plan.axis_tilt
 
 
+def _center_and_shifts(plan: Plan, settings: Settings) -> tuple[float, Array]:
+    """A half turn's axis was placed by its end views, whose own shifts would displace the image."""
+    shifts, angles = _shifts(plan, settings), plan.file.angles
+    if not plan._found_center or np.ptp(angles) < _HALF_TURN or not shifts[:, 1].any():
+        return plan.center, shifts
+    steady = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
+    amounts = np.linalg.lstsq(steady, shifts[:, 1], rcond=None)[0]
+    center = plan.center + float(amounts[0])
+    if abs(amounts[0]) < HARMLESS or not 0 < center < plan.file.shape[2] - 1:
+        return plan.center, shifts
+    if plan.file.source_origin:  # where a move of the object is more than a shift of each view
+        return center, _shifts(replace(plan, center=center), settings)
+    return center, np.c_[shifts[:, 0], shifts[:, 1] - steady @ amounts]
+
+
 def _shifts(plan: Plan, settings: Settings) -> Array:
     """Return (views, 2), in rows and columns before binning."""
     rows, columns = _rows(plan), plan.file.shape[2]
@@ -91,13 +111,10 @@ def _shifts(plan: Plan, settings: Settings) -> Array:
     return find_shifts(volume, scan.to_vectors(), b, problem.mask) * search._bins
 
 
-def _notes(tilt: float | None, shifts: Array) -> list[str]:
+def _note(shifts: Array) -> str:
     down, across = np.sqrt(np.mean(shifts**2, axis=0))
     moved = (
         f"aligned the views: they had moved {across:.2g} pixels across the axis and {down:.2g} "
         f"along it (root mean square)"
     )
-    notes = [moved if shifts.any() else "the views are aligned: no shift stands out from the noise"]
-    if tilt is not None:
-        notes.append(f"with that, the axis is tilted by {tilt:.2f}° (--axis-tilt overrides)")
-    return notes
+    return moved if shifts.any() else "the views are aligned: no shift stands out from the noise"
