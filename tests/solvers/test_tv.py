@@ -103,6 +103,15 @@ def test_it_beats_sirt_with_nothing_set_and_picks_a_weight_for_each_sample():
     assert relative_error(tr.TV(A, result.weight)(b), result.x) < 0.12
 
 
+@pytest.mark.parametrize(("peak", "photons"), [(4.5, 500), (6, 3000)])
+def test_the_noise_behind_a_dense_object_is_not_fitted(peak, photons):
+    A, line = small_scan(56, 60), torch.linspace(-1, 1, 56)
+    truth = (-((torch.hypot(line[:, None], line) / 0.55) ** 4)).exp()
+    truth = truth * peak / A(truth).max()
+    b = simulate.dose_noise(A(truth), photons)
+    assert relative_error(tr.TV(A)(b), truth) < 0.8 * relative_error(tr.SIRT(A)(b), truth)
+
+
 def test_the_projections_are_counted_and_a_wrapped_projector_gets_the_ramp():
     solver = tr.TV(counted := Counted(A))
     solver(B)
