@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 import tifffile
 
-from tests.io.posed import CONE_FLAGS, FULL, HALF, PLANE, counts, project, truth, write
+from tests.io.posed import CONE_FLAGS, FULL, HALF, PLANE, TALL, counts, project, truth, write
 from torchrecon import io, plot
 
 LIMITED = np.arange(-66, 67, 3.0)
+FAINT_GRAINS = [TALL[0], *((*ball[:4], ball[4] / 6) for ball in TALL[1:])]
 
 
 def error(x, expected):
@@ -31,6 +32,12 @@ MISTAKES = {
         "--reverse",
     ),
     "horizontal axis": (lambda: project(LIMITED, 40).swapaxes(1, 2), LIMITED, "", "--axes"),
+    "horizontal axis of a short series": (
+        lambda: project(LIMITED / 2, 44, 48, FAINT_GRAINS).swapaxes(1, 2),
+        LIMITED / 2,
+        "",
+        "--axes",
+    ),
     "full turn as half": (lambda: project(2 * HALF), HALF, "--center 23.5", "twice as far apart"),
     "three quarters": (lambda: project(1.5 * HALF), HALF, "--center 23.5", "span about 2"),
     "degrees as radians": (lambda: project(LIMITED / 2), LIMITED / 2, "--radians", "use --degrees"),

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchrecon.io._diagnosing.trial import Trial
 from torchrecon.io._preparing.arrays import Array
 from torchrecon.io._preparing.center import locate_axis
+from torchrecon.io._preparing.common_line import mass_spread
 from torchrecon.io._preparing.miniature import Miniature
 from torchrecon.io._preparing.rig import Rig
 from torchrecon.io._reading.contents import Undecided
@@ -44,18 +45,25 @@ class _Dial:
 
 @dataclass(frozen=True)
 class Suspect:
-    """Another account of the data. A `leap` may fit better merely because it constrains less."""
+    """Another account of the data.
+
+    Attributes:
+        leap: It may fit better merely because it constrains less.
+        hinted: Other evidence points to it, so a smaller gain will do.
+    """
 
     trial: Trial
     advice: str
     leap: bool = False
+    hinted: bool = False
 
     def explains(self, given: Trial) -> bool:
         own = self.trial
         if own.misfit > max(1.1 * given.misfit, given.noise_share, _HARMLESS):
             return False
         # The noise is only estimated, so a misfit near it cannot be said to have vanished.
-        if max(own.strict_misfit, given.noise_share / 2) <= 0.8 * _BETTER * given.strict_misfit:
+        share = _BETTER * (1.5 if self.hinted else 0.8)
+        if max(own.strict_misfit, given.noise_share / 2) <= share * given.strict_misfit:
             return True
         is_better = own.misfit < _BETTER * given.misfit and given.misfit > _harmless(given)
         return is_better and not self.leap and own.strict_misfit < given.strict_misfit
@@ -103,7 +111,8 @@ def _leaps(miniature: Miniature, rig: Rig, trial: Trial, middle: float) -> Itera
         lying = replace(given, rows=rows, columns=columns, pitch=given.pitch[::-1], tilt=0)
         lying = replace(lying, level=(rows - 1) / 2, center=(columns - 1) / 2)
         advice = "the rotation axis is horizontal: swap rows and columns with --axes"
-        yield Suspect(_centred(Trial.of(miniature.b.T, lying)), advice, leap=True)
+        hinted = mass_spread(miniature.b) > 10 * mass_spread(miniature.b.T)
+        yield Suspect(_centred(Trial.of(miniature.b.T, lying)), advice, leap=True, hinted=hinted)
     span = math.degrees(np.ptp(small.angles))
     factors = {
         2: "the angles are twice as far apart: correct --angles",

@@ -21,8 +21,7 @@ def tilt_of_layers(b: Array, rig: Rig) -> float | None:
     wide = math.ceil(rig.columns / _MOST_COLUMNS)
     views = np.argsort(rig.angles)[:: math.ceil(len(rig.angles) / _MOST_VIEWS)]
     b = b[:, views, : rig.columns // wide * wide].reshape(rig.rows, len(views), -1, wide).mean(-1)
-    # Changes along the axis are compared, since a drifting beam adds to all rows alike.
-    changes = np.gradient(smooth(b, 1.5, axis=0), axis=0).swapaxes(1, 2)
+    changes = _changes(b).swapaxes(1, 2)
     columns = np.arange(b.shape[2])
     across = (columns - columns.mean()) * wide * rig.pitch[1] / rig.pitch[0]
 
@@ -49,3 +48,13 @@ def tilt_of_layers(b: Array, rig: Rig) -> float | None:
         return None
     least, *others = (masses(tilt, steepest).var(1).mean() for tilt in tilts)
     return float(best) if least < _BETTER * min(others) else None
+
+
+def mass_spread(b: Array) -> float:
+    """Return how far the views disagree on each row's mass, as a variance."""
+    return float(_changes(b.sum(2)).var(1).mean())
+
+
+def _changes(b: Array) -> Array:
+    """Changes along the axis are compared, since a drifting beam adds to all rows alike."""
+    return np.asarray(np.gradient(smooth(b, 1.5, axis=0), axis=0))
