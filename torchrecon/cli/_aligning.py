@@ -12,7 +12,7 @@ from torchrecon._geometry import Array
 from torchrecon.cli._settings import Settings
 from torchrecon.distributed._team import Team
 from torchrecon.io import Plan
-from torchrecon.io._preparing.miniature import Miniature
+from torchrecon.io._preparing.miniature import Miniature, rows_around
 from torchrecon.io._preparing.pose import HARMLESS
 from torchrecon.io._preparing.upright import Upright
 
@@ -45,10 +45,7 @@ def aligned(plan: Plan, settings: Settings, keep_tilt: bool, team: Team | None) 
 
 
 def _rows(plan: Plan) -> range:
-    height = plan.file.shape[0]
-    count = min(max(len(plan.rows), _LEAST_ROWS * plan.binning), height)
-    first = min(max((plan.rows.start + plan.rows.stop - count) // 2, 0), height - count)
-    return range(first, first + count)
+    return rows_around(plan.rows, _LEAST_ROWS * plan.binning, plan.file.shape[0])
 
 
 def _tilt(plan: Plan) -> float:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 import torchrecon as tr
-from torchrecon.io._preparing.air import is_wider_than_view
+from torchrecon.io._preparing.air import WIDER_GRID, is_wider_than_view
 from torchrecon.io._preparing.arrays import MEDIAN_DEVIATION, Array, smooth
 from torchrecon.io._preparing.background import gross_stripes
 from torchrecon.io._preparing.rig import Rig
@@ -20,7 +20,6 @@ from torchrecon.io._preparing.upright import Upright
 _MOST_COLUMNS, _MOST_VOXELS, _COLUMNS_PER_VIEW = 80, 30_000, 0.75
 _BLUR = 0.9  # coarse pixels; it removes the detail that a coarse grid could not hold
 _STEPS, _STRICT_STEPS = 24, 50
-_WIDER_GRID = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +133,7 @@ class Trial:
     def _model(self) -> "_Forgiving":
         rig = self.rig
         field = 2 * max(rig.center, rig.columns - 1 - rig.center) + 5
-        grid = math.ceil(field * (_WIDER_GRID if self.wide else 1))
+        grid = math.ceil(field * (WIDER_GRID if self.wide else 1))
         if rig.source:  # which must stay outside the grid's corners, even if it is moved a little
             grid = min(grid, int(1.2 * rig.source * math.cos(rig.laminography) / rig.voxel[1]))
         A = tr.Projector(rig.volume(grid, rig.slices_reached(grid)), replace(rig, tilt=0).scan())

@@ -7,6 +7,7 @@ import numpy as np
 from torchrecon.io._preparing.arrays import MEDIAN_DEVIATION, Array
 from torchrecon.io._preparing.background import stripe_strength
 
+WIDER_GRID = 1.5  # times the view, for an object that reaches past the detector
 _MARGIN = 0.04  # of the detector's width, on each side
 # The next three are shares of the sinogram's contrast.
 _LEVEL = 0.01  # the largest change across a margin that still counts as air

@@ -28,11 +28,9 @@ class Miniature:
     @classmethod
     def of(cls, correction: Correction, wanted: range, pixels: int = _MOST_PIXELS) -> "Miniature":
         height, _, columns = correction.file.shape
-        count = min(max(len(wanted), _LEAST_ROWS), height)
-        first = min(max((wanted.start + wanted.stop - count) // 2, 0), height - count)
-        wide = math.ceil(columns / pixels)
-        tall = max(math.ceil(count / pixels), min(wide, count // 32))
-        rows = range(first, first + count // tall * tall)
+        rows, wide = rows_around(wanted, _LEAST_ROWS, height), math.ceil(columns / pixels)
+        tall = max(math.ceil(len(rows) / pixels), min(wide, len(rows) // 32))
+        rows = rows[: len(rows) // tall * tall]
         some = replace(correction, subset=_spread_views(correction.angles, correction.faults.lost))
         b = some.binned(rows, (tall, wide), Counter())
         return cls(fill_gaps(b, some.angles), rows, some.views, (tall, wide))
@@ -56,6 +54,13 @@ class Miniature:
         """Give the whole detector the axis that was found on the miniature."""
         center = (small.center + 0.5) * self.bins[1] - 0.5
         return replace(whole, center=float(center), tilt=float(small.tilt))
+
+
+def rows_around(wanted: range, least: int, height: int) -> range:
+    """Widen some of a detector's `height` rows to at least `least`, as far as it has them."""
+    count = min(max(len(wanted), least), height)
+    first = min(max((wanted.start + wanted.stop - count) // 2, 0), height - count)
+    return range(first, first + count)
 
 
 def _spread_views(angles: Array, lost: tuple[int, ...]) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from torchrecon._checks import real_number, whole_number
 from torchrecon._public import public
 from torchrecon.io._preparing import stripes
-from torchrecon.io._preparing.air import Margins, has_offset_axis, is_wider_than_view
+from torchrecon.io._preparing.air import WIDER_GRID, Margins, has_offset_axis, is_wider_than_view
 from torchrecon.io._preparing.arrays import Array, fill_gaps
 from torchrecon.io._preparing.background import has_strong_stripes
 from torchrecon.io._preparing.correct import Correction, Faults, infer_kind
@@ -20,7 +20,6 @@ from torchrecon.io._preparing.pose import Given, Sample, find_rig
 from torchrecon.io._reading.scan_file import ScanFile, row_range
 
 _SAMPLE_ROWS = 8
-_WIDER_GRID = 1.5
 # Larger shares of saturated pixels, or of views without beam, are worth a warning.
 _SOME_SATURATED, _MANY_LOST = 1e-3, 0.1
 # So is a larger line integral in air, and darks that differ by a larger share of the signal.
@@ -237,7 +236,7 @@ def _grid(
     if has_offset_axis(center, columns):
         view = math.ceil((columns + abs(2 * center - columns + 1)) / binning)
     if pad is None:
-        pad = _WIDER_GRID if wide else 1
+        pad = WIDER_GRID if wide else 1
         if wide:
             notes.append(
                 f"the object reaches past the detector: solving on a grid {pad} times as wide "
