@@ -137,6 +137,12 @@ def test_data_consistency_refuses_a_tangent_in_the_operator():
     with pytest.raises(ValueError, match="no gradient for the operator"):
         func.jvp(lambda c: tr.nn.DataConsistency(c * A)(X, B), (B[3, 5],), (B[3, 5],))
 
+    def loss(b, factor):
+        return tr.nn.DataConsistency(factor() * A)(X, b).sum()
+
+    constant = func.grad(loss)(B, lambda: torch.ones(()) + 1)
+    assert relative_error(constant, func.grad(loss)(B, lambda: 2)) < 1e-9
+
 
 def test_a_tensor_from_a_closure_gets_its_gradient_through_a_checkpoint():
     def gradient(checkpoint):

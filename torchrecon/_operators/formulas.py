@@ -70,7 +70,7 @@ class Factor(nn.Module):
                 f"{tuple(value.shape)}: apply it with A(x), and weigh rays with mask= or "
                 f"Simultaneous(A, M=...)"
             )
-        if isinstance(value, nn.Parameter):
+        if isinstance(value, nn.Parameter) or torch.compiler.is_dynamo_compiling():
             self.value = value
         elif isinstance(value, Tensor):
             self.register_buffer("value", value, persistent=False)

@@ -8,7 +8,13 @@ from torch import Tensor
 from torchrecon._checks import broadcasts_to, positive_number, whole_number
 from torchrecon._engine.inputs import common_batch
 from torchrecon._masks import combined_mask, masked, own_mask
-from torchrecon._modes import derivatives_are_on, is_tracked, result_dtype, working_dtype
+from torchrecon._modes import (
+    derivatives_are_on,
+    is_tracked,
+    needs_derivative,
+    result_dtype,
+    working_dtype,
+)
 from torchrecon._operators.base import LinearOperator, checked_operator, traits
 from torchrecon._public import public
 from torchrecon.nn._layer import Layer
@@ -85,5 +91,6 @@ def _is_differentiated(A: LinearOperator) -> bool:
     if torch.compiler.is_compiling():
         is_on, held = torch.is_grad_enabled(), [t.requires_grad for t in known.tensors()]
     else:
-        is_on, held = derivatives_are_on(), [is_tracked(t) for t in known.tensors()]
+        is_on = derivatives_are_on()
+        held = [is_tracked(t) and needs_derivative(t) for t in known.tensors()]
     return is_on and (any(held) or known.reads_learned())

@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable
-from types import FunctionType
 from typing import Any, Unpack
 
 from torch import Tensor, nn
@@ -29,7 +28,7 @@ class Iteration(Solver):
             the samples separately. If it has a `mask` keyword, it gets the mask.
         start: A function from b to the first x, which is zero by default. If it returns a tuple
             of tensors, image first, then `step` takes and returns such tuples. An `x0` replaces
-            the image, and counts as independent of b.
+            the image, and counts as independent of b. A function of (b, mask) also gets the mask.
     """
 
     def __init__(
@@ -50,7 +49,7 @@ class Iteration(Solver):
         A, start, step, takes_mask = self.A, self.start, self.step, _takes_mask(self.step)
 
         def begin(b: Tensor, x0: Tensor | None, mask: Tensor | None) -> Carried:
-            carried = first_state(A, start, b, mask)
+            carried = first_state(A, start, b, **({"mask": mask} if needs_mask(start) else {}))
             if x0 is None:
                 return carried
             return x0 if isinstance(carried, Tensor) else (x0, *carried[1:])
@@ -70,23 +69,23 @@ class Iteration(Solver):
         return super()._solve(b, x0, mask)
 
 
-def _takes_mask(step: Callable[..., Any]) -> bool:
+def _mask_default(function: Any) -> Any:
+    """Return the default of the `mask` argument, or False if there is no such argument."""
     try:
-        function = step.forward if isinstance(step, nn.Module) else step
-        found = inspect.signature(function).parameters.get("mask")
+        code = function.forward if isinstance(function, nn.Module) else function
+        found = inspect.signature(code).parameters.get("mask")
     except ValueError:  # some built-in functions have no signature
         return False
-    # A mask that is already bound, as by functools.partial, is the user's choice.
-    return found is not None and (found.default is None or found.default is found.empty)
+    return False if found is None else found.default
 
 
-def _needs_mask(start: Any) -> bool:
-    """Only a function whose second argument is a `mask` without a default asks for one."""
-    return (
-        isinstance(start, FunctionType)
-        and start.__defaults__ is None
-        and start.__code__.co_varnames[: start.__code__.co_argcount][1:] == ("mask",)
-    )
+def _takes_mask(step: Callable[..., Any]) -> bool:
+    """A mask that is already bound, as by functools.partial, is the user's choice."""
+    return _mask_default(step) is None or needs_mask(step)
+
+
+def needs_mask(function: Any) -> bool:
+    return function is not None and _mask_default(function) is inspect.Parameter.empty
 
 
 def check_evaluation_mode(model: nn.Module) -> None:
@@ -107,11 +106,9 @@ def checked_start(start: Any) -> Any:
     return start
 
 
-def first_state(A: LinearOperator, start: Any, b: Tensor, mask: Tensor | None) -> Carried:
+def first_state(A: LinearOperator, start: Any, b: Tensor, **mask: Tensor | None) -> Carried:
     shape = (*b.shape[: -len(A.range_shape)], *A.domain_shape)
-    if start is None:
-        return b.new_zeros(shape)
-    return checked_state("start", start(b, mask=mask) if _needs_mask(start) else start(b), shape)
+    return b.new_zeros(shape) if start is None else checked_state("start", start(b, **mask), shape)
 
 
 def checked_state(source: str, state: Any, shape: tuple[int, ...]) -> Carried:

@@ -19,7 +19,7 @@ from torchrecon._masks import combined_mask, masked
 from torchrecon._modes import in_forward_mode, is_exporting, is_transformed, result_dtype
 from torchrecon._operators.snapshot import Snapshot
 from torchrecon._space import Bounds
-from torchrecon.nn._iteration import check_evaluation_mode, checked_start, first_state
+from torchrecon.nn._iteration import check_evaluation_mode, checked_start, first_state, needs_mask
 from torchrecon.nn._layer import Layer
 from torchrecon.nn._steps import Carried, UserSteps, image_of
 
@@ -29,6 +29,7 @@ class Network(Layer):
 
     # Whether all layers are one, so that a solve can go on past the depth.
     shared = False
+    _start_needs_mask = False  # found beforehand, since torch.compile cannot read a signature
 
     def __init__(self, depth: int, start: Callable[..., Tensor] | None, checkpoint: bool) -> None:
         super().__init__()
@@ -38,7 +39,9 @@ class Network(Layer):
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "depth":
             value = whole_number(name, value)
-        super().__setattr__(name, checked_start(value) if name == "start" else value)
+        if name == "start":
+            self._start_needs_mask = needs_mask(checked_start(value))
+        super().__setattr__(name, value)
 
     @property
     def _bounds(self) -> Bounds:
@@ -52,7 +55,8 @@ class Network(Layer):
         raise NotImplementedError
 
     def _begin(self, b: Tensor, x0: Tensor | None, mask: Tensor | None) -> Carried:
-        x = image_of(first_state(self.A, self.start, b, mask)) if x0 is None else x0
+        keywords = {"mask": mask} if self._start_needs_mask else {}
+        x = image_of(first_state(self.A, self.start, b, **keywords)) if x0 is None else x0
         return self._carried(x, b)
 
     def forward(self, b: Tensor, x0: Tensor | None = None, *, mask: Any = None) -> Tensor:
