@@ -318,6 +318,14 @@ def test_so_does_a_loss(hidden):
     assert relative_error(loss(hidden), loss(torch.tanh)) < 1e-3
 
 
+def test_data_from_a_closure_are_pointed_out():
+    step = partial(tr.SIRT(A).step, b=B)
+    with pytest.warns(UserWarning, match="its trace is zero"):
+        tr.nn.Iteration(A, lambda x, _: step(x), stop=None, max_iterations=3, record=tr.GCV())(B)
+    with pytest.warns(UserWarning, match="its trace is zero"):
+        tr.nn.gcv_loss(lambda _: step(X), A, B)
+
+
 class WarmStarted:
     """Creeps towards tanh(y) from its last answer, as an inner solver does."""
 

@@ -107,6 +107,7 @@ def _fit(method: Method, A: LinearOperator, b: Tensor, trace: Any, mask: Any) ->
         x, changes, way, _ = _tangent.respond(images, (b,), moves, "autograd")
     if way == "together":
         raise _tangent.unrepeatable("method")
+    _tangent.check_reads_data("method", torch.zeros_like(x), x, changes)
     overlaps = torch.stack([data.dot(w, A(d) / size) for w, d in zip(probes, changes, strict=True)])
     residual, t = rays.used * (b - A(x)), combine_probes(trace, overlaps)
     return Iterate(0, rays, lambda: residual, lambda: residual, lambda: x, t)

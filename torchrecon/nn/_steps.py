@@ -90,6 +90,8 @@ class UserSteps(Method):
         if way == "together":
             carried, changes = _together(self.advance, state.k, inputs, moves, mask, system)
             calls += 2 + len(moves)
+        if state.k == 2:  # by now any method has looked at the data
+            _tangent.check_reads_data("step", image_of(state.carried), image_of(carried), changes)
         return self._state(system, b, state.k + 1, carried, changes, way, calls * self.costs[1])
 
     def _state(

@@ -11,6 +11,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 from torchrecon._modes import in_forward_mode, is_transformed
 from torchrecon._space import wide
+from torchrecon._warn import warn
 
 # Forward mode keeps its level in a global, so only one thread at a time can use it.
 _forward_mode = threading.RLock()
@@ -83,6 +84,16 @@ def is_small(drift: Any, change: Any) -> bool:
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
     return (wide(a) * wide(b)).sum()
+
+
+def check_reads_data(name: str, before: Tensor, after: Tensor, changes: list[Any]) -> None:
+    """Warn if an image has gained detail, and yet no twin differs from it."""
+    is_deaf = bool(changes) and not any(leaf.any() for leaf in tree_leaves(changes))
+    if is_deaf and (gain := (after - before).detach()).amax() > gain.amin():
+        warn(
+            f"the result of {name} does not change with the b that it is given, so its trace is "
+            f"zero: use that argument, and not data from a closure"
+        )
 
 
 def unrepeatable(name: str) -> ValueError:
