@@ -94,3 +94,16 @@ def test_the_noise_behind_a_dense_part_does_not_pass_for_detail(density, photons
 
     best = min(error(tr.fbp(A, butterworth(b, f))) for f in np.geomspace(0.03, 0.5, 12))
     assert error(tr.fbp(A, b, "auto")) < 1.25 * best
+
+
+def test_a_periodic_structure_survives_strong_noise():
+    A, line = small_scan(64, 90), torch.linspace(-1, 1, 64)
+    window = (1 - line[:, None] ** 2 - line**2).clamp(min=0)
+    truth = (1.2 + (15 * line[:, None]).sin() * (11 * line).sin()) * window
+    b = simulate.gaussian_noise(A(truth), 0.15)
+
+    def error(x):
+        return ((x - truth) * (window > 0)).norm()
+
+    best = min(error(tr.fbp(A, butterworth(b, f))) for f in np.geomspace(0.05, 0.5, 12))
+    assert error(tr.fbp(A, b, "auto")) < 1.25 * best

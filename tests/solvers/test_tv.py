@@ -112,6 +112,19 @@ def test_the_noise_behind_a_dense_object_is_not_fitted(peak, photons):
     assert relative_error(tr.TV(A)(b), truth) < 0.8 * relative_error(tr.SIRT(A)(b), truth)
 
 
+def test_a_small_object_in_a_wide_field_is_not_fitted_to_the_end():
+    def small(shape):
+        side = shape[0] // 4
+        return torch.nn.functional.pad(simulate.porous_rock((side, side)), [3 * side // 2] * 4)
+
+    A = small_scan(64, 70)
+    truth, clean = simulate.measure(small, A)
+    b = simulate.gaussian_noise(clean, 0.02)
+    result = tr.TV(A).solve(b)
+    assert result.reason == "Consensus"
+    assert relative_error(result.x, truth) < 1.1 * relative_error(tr.SIRT(A)(b), truth)
+
+
 def test_the_projections_are_counted_and_a_wrapped_projector_gets_the_ramp():
     solver = tr.TV(counted := Counted(A))
     solver(B)

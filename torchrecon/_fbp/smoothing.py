@@ -19,7 +19,7 @@ _ORDER = 3
 # In cycles per voxel, or per detector pixel if those are wider. The last hardly smooths.
 _CUTOFFS = np.geomspace(0.01, 1.5, 100)
 _BANDS, _BRIGHTNESSES = 10, 6
-_LEAST_CONTRAST, _MOST_OVER_AIR = 1.15, 10
+_LEAST_CONTRAST, _CLEAR_PEAK, _MOST_OVER_AIR = 1.15, 2, 10
 # Every estimate of the noise holds some signal, so the best cutoff lies this much higher.
 _LEANING = 1.22
 # The third quarter of a spectrum over its last, where it is level and where it clearly falls.
@@ -57,6 +57,7 @@ def choose_cutoff(A: Projector, b: Tensor, image: Tensor, factors: Tensor | None
     nearby = ((f[:, None] - f).abs() < 0.25 / _BANDS).to(f)
     contrast = ratio(power, noise) @ (nearby / nearby.sum(0))
     presence = (3 * (contrast - _LEAST_CONTRAST)).clamp(0, 1).cummin(1).values
+    presence = presence.maximum((contrast - _CLEAR_PEAK).clamp(0, 1))  # of a periodic structure
     excess = (power - noise) * torch.where(noise > 0, presence, 1)
     signal = f * excess * torch.sinc(f * max(voxel, 1)).clamp(min=0) ** 2  # interpolation blurs
     total, radii = _image_power(A, image, voxel)

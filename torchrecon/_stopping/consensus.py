@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrecon._public import public
 from torchrecon._space import ratio
+from torchrecon._stopping import footprint
 from torchrecon._stopping.base import Monitor, StoppingRule
 from torchrecon._stopping.choice import WIDE_FACTOR, Choice, Minimum
 from torchrecon._stopping.context import Context
@@ -38,6 +39,7 @@ _LEAST_GAIN, _LEAST_RUN, _LONG_RUN = 0.08, 40, 2000
 
 # TV's weight halves in about six iterations. After the first twelve, its residual only falls.
 _PATH_PATIENCE, _PATH_START, _SETTLED, _SWING = 6, 12, 1.005, 1.03
+_ROOM_PER_VOXEL = 2
 
 # An estimated trace can reach n or m, which must leave the price and the fee finite.
 _LEAST_UNFITTED_SHARE = 0.1
@@ -108,29 +110,25 @@ class Consensus(StoppingRule):
         )
         correlation, evenness = texture(residual, norm)
         power: float | Tensor = _WHITENESS_POWER
+        fitted = trace / iterate.n
         if "swings" in notes:
-            # TV has sharp edges from the start, so an uneven residual is no reason to go on.
-            evenness = self._noise_in_the_object(residual, norm)
+            # TV has sharp edges from the start, and a residual that gathers in the object is noise.
+            context = self._progress.tools["context"]
+            shadow = self._tool("shadow", lambda: footprint.shadow(context.rays, context.b))
+            evenness = footprint.concentration(context.rays.space, residual, norm, shadow)
+            # Its freedom is all in the object, and is soon used up in a small one.
+            room = _ROOM_PER_VOXEL * footprint.voxels(context.images, iterate.x)
+            fitted = fitted.maximum(ratio(trace, room))
             # What is smooth in a residual that swings is signal still to be fitted.
             _note_swings(notes, norm, int(iterate.k))
             power = torch.where(notes["swings"], 2 * _WHITENESS_POWER, _WHITENESS_POWER)
         like_noise = (1 - correlation) ** power * evenness.clamp(min=_LEAST_EVENNESS)
-        fitted = trace / iterate.n
         unfitted = (1 - fitted).clamp(min=_LEAST_UNFITTED_SHARE)
         price = _FIRST_PRICE / unfitted
         if "exactness" in notes and iterate.n <= _COARSE_GRID:
             price = 1 + 2 * fitted**4 * iterate.m / iterate.n / unfitted
         price = like_noise * (price + notes.get("exactness", 0) * (_EXACT_PRICE - price))
         return torch.where(notes["is_priced"], price, 1) if "is_priced" in notes else price
-
-    def _noise_in_the_object(self, residual: Tensor, norm: Tensor) -> Tensor:
-        """Return how many times larger r² is on the rays through the object, and at least 1.
-
-        TV spends its degrees of freedom there, where photons are scarce, so each fits more noise.
-        """
-        context = self._progress.tools["context"]
-        space, weights = context.rays.space, self._tool("object", lambda: _shadow(context))
-        return ratio(space.dot(residual, residual, weights), norm**2).clamp(min=1)
 
     def _begin(self, others: dict[str, Monitor], context: Context) -> None:
         notes, tools, rays = self._progress.notes, self._progress.tools, context.rays
@@ -167,12 +165,6 @@ def _point_before(k: int | Tensor, ks: list[int], points: list[Tensor]) -> Tenso
         return points[bisect_right(ks, k) - 1]
     place, stacked = (k[..., None] >= k.new_tensor(ks)).sum(-1) - 1, torch.stack(points)
     return stacked.gather(0, place.expand_as(stacked[:1]))[0]
-
-
-def _shadow(context: Context) -> Tensor:
-    """Return the size of the data on each ray, over its mean."""
-    rays, sizes = context.rays, context.b.abs() * context.rays.used
-    return rays.space.times(ratio(rays.count, rays.space.dot(sizes, rays.used)), sizes)
 
 
 def _look_like_projections(rays: Rays, b: Tensor) -> Tensor:
