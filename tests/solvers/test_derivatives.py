@@ -345,3 +345,13 @@ def test_the_trace_of_a_step_with_state(b):
 def test_a_random_step_is_refused():
     with pytest.raises(ValueError, match="different results for the same input"):
         trace(lambda y: y + 0.01 * torch.randn_like(y))
+
+
+@pytest.mark.parametrize("tuning", [*TUNINGS, "weights"])
+def test_the_gradient_of_a_fast_forward_sees_nothing_that_changed_since(tuning):
+    b, weights, many = B.clone().requires_grad_(), 1 + random(10, 12).abs(), {"stop": None}
+    many |= {"max_iterations": 30, "relaxation": 2e-3}
+    expected = tr.Simultaneous(A, M=weights.clone(), **many)(b)
+    found = tr.Simultaneous(G := Tunable(), M=weights, **many)(b)
+    TUNINGS.get(tuning, lambda G: weights.mul_(0.5))(G)
+    assert relative_error(*(torch.autograd.grad(x, b, X)[0] for x in (found, expected))) < 1e-9

@@ -17,7 +17,7 @@ from torchrecon._engine.loop.run import Problem, Run, run_to
 from torchrecon._engine.method import Stationary
 from torchrecon._engine.system import System, refresh
 from torchrecon._modes import full_precision, is_wrapped, mapped_first
-from torchrecon._settings import Settings
+from torchrecon._operators.snapshot import Snapshot
 from torchrecon._stopping.iterate import Rays
 
 
@@ -26,13 +26,13 @@ class Polynomial:
     """The map from r₀ to xₖ − x₀, or its transpose.
 
     Attributes:
-        operator: The operator's settings at the time of the solve.
+        settings: Those of the operator and the method at the time of the solve.
         mask: The mask, if all samples share it.
     """
 
     method: Stationary
     cache: Cache
-    operator: Settings
+    settings: Snapshot
     mask: Tensor | None
     budget: int
     is_transposed: bool = False
@@ -46,7 +46,8 @@ class Polynomial:
         shared, masks = system.mask, None
         if shared is not None and (system.batch or is_wrapped(shared)):
             masks, shared = shared.expand(b.shape), None
-        polynomial = Polynomial(method, system.cache, Settings(system.A), shared, budget)
+        settings = Snapshot(system.A, method)
+        polynomial = Polynomial(method, system.cache, settings, shared, budget)
         if x0 is not None:
             x, b = x + (x0 - x0.detach()), b - system.A(x0)
         return x + _Apply.apply(b, k, masks, polynomial, False), int(x0 is not None)
@@ -59,7 +60,7 @@ class Polynomial:
         def begin(limit: int) -> Run:
             return FastForwardRun(H, None, start * H.used, k.shape, rays, Schedule(limit), steps)
 
-        with self.operator.restored(), full_precision(start):
+        with self.settings.restored(), full_precision(start):
             refresh(self.cache, start)
             system = System(self.cache, self.mask if masks is None else masks, start)
             H = recurrence(self.method, system, "gradients" if self.is_transposed else "residuals")
