@@ -60,6 +60,8 @@ def test_zero_data_give_a_zero_image():
         (lambda: tr.MLEM(A).step(torch.ones(10, 10), COUNTS - 0.5), "negative"),
         (lambda: tr.MLEM(A)(COUNTS, -torch.ones(10, 10)), "x0 holds 100 negative"),
         (lambda: tr.MLEM(A)(COUNTS, torch.zeros(10, 10)), "never leaves zero"),
+        (lambda: tr.MLEM(-1 * A)(COUNTS), "negative entries, but they make up 100 %"),
+        (lambda: tr.MLEM(tr.MatrixOperator(torch.tensor([[3.0, -1]])))(torch.ones(1)), "up 25 %"),
         (lambda: tr.MLEM(A, subsets=13), "at most the 12 views"),
     ],
 )

@@ -8,13 +8,22 @@ from torch import Tensor
 
 from torchrecon._engine.method import Memoryless
 from torchrecon._engine.solver import BoundedOptions, SteppingSolver
-from torchrecon._engine.system import System
+from torchrecon._engine.system import System, derived
 from torchrecon._methods.weights import inverse_column_sums
 from torchrecon._operators import LinearOperator
 from torchrecon._public import public
 from torchrecon._space import ratio
 from torchrecon._stopping import NCP, Consensus, StoppingRule
 from torchrecon._stopping.ncp import has_periodogram
+
+
+@derived("number")
+def _negative_share(system: System) -> Tensor:
+    """Return the share of the operator's entries, by their size, that is known to be negative."""
+    ones = system.ones(system.images)
+    signed, sizes = system.A(ones), system.traits.magnitudes()(ones).abs()
+    sums = (system.data.dot(part, system.used) for part in ((sizes - signed) / 2, sizes))
+    return ratio(*sums).cpu()
 
 
 @dataclass(frozen=True)
@@ -41,6 +50,13 @@ class _ExpectationMaximisation(Memoryless):
                 x * torch.where(D > 0, D * subset.A.T(quotients), 1), self.bounds
             )
         return x
+
+    def check(self, system: System) -> None:
+        if (share := float(_negative_share(system).max())) > 0.01:
+            raise ValueError(
+                f"MLEM needs an operator without negative entries, but they make up "
+                f"{100 * share:.0f} % of this one: use SIRT or CGLS"
+            )
 
     def check_data(self, b: Tensor, x: Tensor | None) -> None:
         for name, values in (("b", b), ("x0", x)):
