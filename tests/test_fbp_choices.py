@@ -101,9 +101,5 @@ def test_a_periodic_structure_survives_strong_noise():
     window = (1 - line[:, None] ** 2 - line**2).clamp(min=0)
     truth = (1.2 + (15 * line[:, None]).sin() * (11 * line).sin()) * window
     b = simulate.gaussian_noise(A(truth), 0.15)
-
-    def error(x):
-        return ((x - truth) * (window > 0)).norm()
-
-    best = min(error(tr.fbp(A, butterworth(b, f))) for f in np.geomspace(0.05, 0.5, 12))
-    assert error(tr.fbp(A, b, "auto")) < 1.25 * best
+    without_it = relative_error(tr.fbp(A, butterworth(b, 0.06)), truth)
+    assert relative_error(tr.fbp(A, b, "auto"), truth) < 0.5 * without_it

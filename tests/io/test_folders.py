@@ -47,6 +47,8 @@ IN_ORDER = list(range(VIEWS))
         lambda i: f"s_{round(GOLDEN[i]) * 3}_{i + 500}_20ms.tif",
         lambda i: f"tilt{4 * i - 78}.tif",
         lambda i: f"tilt_{i / 4 - 5:+g}.tif",
+        lambda i: f"tilt_{i - 60}.tif",
+        lambda i: f"tilt-{i - 60}.tif",
         lambda i: f"img-{i}.{'TIF' if i % 2 else 'tiff'}",
         lambda i: f"run7.{i}.tif",
         lambda i: f"a_{(i + 17) % VIEWS}deg_{i:03}.tif",

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 
 _NUMBER = re.compile(r"([-+]*[0-9]+(?:[.,][0-9]+)*)")
+_SIGN = re.compile(r"(?<=_)-(?=[0-9])")
 _SUFFIX = re.compile(r"\.[A-Za-z]\w*$")
 _ANGLE = re.compile(r"([0-9.,]+|\*)(deg|°)", re.IGNORECASE)
 # A frame number takes at least this share of the values from its least to its greatest.
@@ -83,6 +84,7 @@ def find_series(files: Iterable[str]) -> list[Series]:
 def in_order(files: Iterable[str], pattern: str = "") -> Series:
     """Sort by the frame number: the one that # marks in `pattern`, or the one that counts up."""
     names = sorted(files, key=_natural)
+    signed = [_SIGN.sub("--", name) for name in names]
     if "#" in pattern:
         marked = as_regex(pattern, marks=True)
         found = [match[1] for name in names if (match := marked.search(name))]
@@ -90,10 +92,10 @@ def in_order(files: Iterable[str], pattern: str = "") -> Series:
         if len(set(counters[0])) < len(names):
             return Series(tuple(names), doubt=f"the number that # marks in {pattern} repeats")
     else:
-        counters = _counters(names)
+        counters = _counters(signed)
     keys = counters
     if not keys:
-        varying = [v for column in _columns(names) for v in _values(column) if np.ptp(v)]
+        varying = [v for column in _columns(signed) for v in _values(column) if np.ptp(v)]
         keys = [values for values in varying if len(set(values)) == len(names)]
         if varying and len({template(name) for name in names}) == 1:
             # Numbers that only count together, such as a date and a time, go from left to right.
@@ -151,10 +153,10 @@ def _values(column: Sequence[str]) -> list[Array]:
             return [last]
     if (most := max(map(len, parts))) > 2:
         return list(np.array([part + ["0"] * (most - len(part)) for part in parts], float).T)
-    # A hyphen that every name has is a separator.
+    # One hyphen that every name has is a separator.
     hyphens = np.array([text.count("-") for text in column])
     sizes = np.array([float(".".join(part)) for part in parts])
-    return [np.where(hyphens > hyphens.min(), -sizes, sizes)]
+    return [np.where(hyphens > min(hyphens.min(), 1), -sizes, sizes)]
 
 
 def _counters(files: Sequence[str]) -> list[Array]:
