@@ -10,7 +10,7 @@ from torchrecon._engine.context import Services
 from torchrecon._engine.fast_forward.start import SHORT_RUN, capacity, fast_forward
 from torchrecon._engine.loop.plain import PlainRun
 from torchrecon._engine.loop.result import Interrupted, Result, result_of_nothing
-from torchrecon._engine.loop.run import Problem, Run, Snapshot, run_to
+from torchrecon._engine.loop.run import KeptIterate, Problem, Run, run_to
 from torchrecon._engine.loop.watch import Watch
 from torchrecon._engine.method import Method, Stationary
 from torchrecon._stopping import HeldOut, Hutchinson, Iterate, StoppingRule
@@ -101,7 +101,9 @@ def _start(
     return PlainRun(method, problem, estimator)
 
 
-def _warn_of_doubts(rule: StoppingRule, kept: Snapshot, control: Control, from_zero: bool) -> None:
+def _warn_of_doubts(
+    rule: StoppingRule, kept: KeptIterate, control: Control, from_zero: bool
+) -> None:
     name, samples = type(rule).__name__, kept.k.numel()
     if control.can_go_on and (unmet := int((~rule.done).sum())):
         warn(

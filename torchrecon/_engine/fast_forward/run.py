@@ -14,7 +14,7 @@ from torch import Tensor
 from torchrecon._engine.fast_forward.forecast import Forecast
 from torchrecon._engine.fast_forward.krylov import Basis, Recurrence, combination
 from torchrecon._engine.fast_forward.trace import Trace
-from torchrecon._engine.loop.run import Snapshot, unflatten
+from torchrecon._engine.loop.run import KeptIterate, unflatten
 from torchrecon._stopping.iterate import Iterate, Rays
 
 
@@ -80,7 +80,7 @@ class FastForwardRun:
         self._schedule, self._capacity, self._held_images = schedule, capacity, held_images
         self._cycle = _Cycle(Basis(H, residual, capacity), 0, x0)
         self._wanted: Tensor | None = None
-        self._kept: Snapshot | None = None
+        self._kept: KeptIterate | None = None
         self.k, self.projections = 0, 0 if x0 is None else H.cost[1]
 
     @property
@@ -184,9 +184,9 @@ class FastForwardRun:
             return
         k = self._wanted.clamp(self._cycle.first, max(last, self._cycle.first))
         if (here := k == self._wanted).any():
-            found = Snapshot.of(self.look(k))
+            found = KeptIterate.of(self.look(k))
             self._kept = found if self._kept is None else self._kept.updated(here, found)
 
-    def kept(self) -> Snapshot:
+    def kept(self) -> KeptIterate:
         self._settle(last=self.k)
-        return self._kept or Snapshot.of(self.look())
+        return self._kept or KeptIterate.of(self.look())

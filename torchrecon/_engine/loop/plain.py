@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from torchrecon._engine.loop.run import Problem, Snapshot, pays_to_narrow, unflatten
+from torchrecon._engine.loop.run import KeptIterate, Problem, pays_to_narrow, unflatten
 from torchrecon._engine.loop.tangents import ProbeRows, probe_rows
 from torchrecon._engine.method import Method, Penalised
 from torchrecon._modes import carries_derivatives, has_values
@@ -80,7 +80,7 @@ class PlainRun:
         self._trace = self._weight = problem.b.new_zeros(
             len(problem.b), dtype=wide_dtype(problem.b)
         )
-        self._kept: Snapshot | None = None
+        self._kept: KeptIterate | None = None
         self._show(0)
 
     @property
@@ -122,15 +122,15 @@ class PlainRun:
         now = self._snapshot()
         self._kept = now if self._kept is None else self._kept.updated(k == now.k, now)
 
-    def kept(self) -> Snapshot:
+    def kept(self) -> KeptIterate:
         return self._kept or self._snapshot()
 
-    def _snapshot(self) -> Snapshot:
+    def _snapshot(self) -> KeptIterate:
         state, weight = self._batch.state, None
         if isinstance(state, Penalised):
             self._weight = self._batch.merged(self._weight, state.weight)
             weight = unflatten(self._weight, self._layout)
-        return Snapshot.of(self._iterate, weight)
+        return KeptIterate.of(self._iterate, weight)
 
 
 def replay(method: Method, problem: Problem, x: Tensor, k: Tensor, last: int) -> tuple[Tensor, int]:

@@ -59,7 +59,7 @@ def unflatten(tensor: Tensor, batch: tuple[int, ...]) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Snapshot:
+class KeptIterate:
     """One iterate of each sample, in the batch's shape."""
 
     k: Tensor
@@ -69,11 +69,11 @@ class Snapshot:
     weight: Tensor | None = None
 
     @staticmethod
-    def of(iterate: Iterate, weight: Tensor | None = None) -> "Snapshot":
+    def of(iterate: Iterate, weight: Tensor | None = None) -> "KeptIterate":
         k = torch.zeros_like(iterate.residual_norm, dtype=torch.int64) + iterate.k
-        return Snapshot(k, iterate.x, iterate.residual_norm, iterate.trace, weight)
+        return KeptIterate(k, iterate.x, iterate.residual_norm, iterate.trace, weight)
 
-    def updated(self, where: Tensor, other: "Snapshot") -> "Snapshot":
+    def updated(self, where: Tensor, other: "KeptIterate") -> "KeptIterate":
         """Return this snapshot, with the other's samples in some places."""
 
         def pick(own: Any, new: Any) -> Any:
@@ -83,7 +83,7 @@ class Snapshot:
                 where.reshape(where.shape + (1,) * (own.ndim - where.ndim)), new, own
             )
 
-        return Snapshot(*map(pick, vars(self).values(), vars(other).values()))
+        return KeptIterate(*map(pick, vars(self).values(), vars(other).values()))
 
 
 class Run(Protocol):
@@ -108,7 +108,7 @@ class Run(Protocol):
     def keep(self, k: Tensor) -> None:
         """Hold on to iterate k of each sample, if it is in reach."""
 
-    def kept(self) -> Snapshot: ...
+    def kept(self) -> KeptIterate: ...
 
     def narrow(self, running: Tensor) -> None:
         """Spend no more projections on the other samples. Their later iterates mean nothing."""
@@ -119,7 +119,7 @@ def pays_to_narrow(running: int, present: int) -> bool:
     return 0 < running <= 0.75 * present
 
 
-def run_to(start: Callable[[int], Run], k: Tensor) -> tuple[Snapshot, int]:
+def run_to(start: Callable[[int], Run], k: Tensor) -> tuple[KeptIterate, int]:
     """Return iterate k of each sample, and the projections spent. `start` takes the last k."""
     ks, present = sorted(k.flatten().tolist()), k.numel()
     run = start(ks[-1])

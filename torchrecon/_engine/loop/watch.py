@@ -8,7 +8,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchrecon._engine.loop.result import History, Result
-from torchrecon._engine.loop.run import Run, Snapshot, pays_to_narrow
+from torchrecon._engine.loop.run import KeptIterate, Run, pays_to_narrow
 from torchrecon._space import ratio
 from torchrecon._stopping import Iterate, StoppingRule
 from torchrecon._stopping.base import monitors_for
@@ -130,7 +130,7 @@ class Watch:
     def has_begun(self) -> bool:
         return bool(self._rows)
 
-    def result(self, kept: Snapshot, projections: int, unmet_reason: str) -> Result:
+    def result(self, kept: KeptIterate, projections: int, unmet_reason: str) -> Result:
         """Report on the run, and leave its state in the rules that the user gave."""
         for monitor in self._monitors.values():
             monitor.publish()
@@ -153,7 +153,7 @@ class Watch:
             weight=kept.weight,
         )
 
-    def _noise_std(self, kept: Snapshot, history: History) -> Tensor | None:
+    def _noise_std(self, kept: KeptIterate, history: History) -> Tensor | None:
         """Return ‖r‖ / √(m − t), which falls to the noise level as the signal leaves r."""
         if kept.trace is None or history.trace is None:
             return None
