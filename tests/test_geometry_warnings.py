@@ -72,6 +72,7 @@ def test_radians_are_not():
         radians(29 * 360, 10) + RANDOM.normal(0, 1e-3, 1044),
         np.arange(64) * math.pi * 2**0.5,
     ]
+    scans += [RANDOM.uniform(-7, 7, n) for n in range(5, 60) for _ in range(4)]
     for angles in scans:
         tr.ParallelBeam(angles, 4)
 

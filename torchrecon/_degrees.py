@@ -53,10 +53,9 @@ def look_like_degrees(angles: NDArray[np.float64]) -> bool:
         return True
     if step <= _WIDE_STEP or ends_a_turn:
         return bool(_is_multiple(ends, 5).any()) and not ends_a_turn
-    if (
-        _is_multiple(step, 0.05, _JITTER / 2 / span)
-        or _is_multiple([*ends * 10, 360 / step], 1).any()
-    ):
+    is_even = abs(gaps - (gaps / step).round() * step).max() < 4 * _JITTER
+    is_round = _is_multiple(step, 0.05, _JITTER / 2 / span)
+    if is_even and (is_round or _is_multiple([*ends * 10, 360 / step], 1).any()):
         return True
     # An exact step that is no round number of degrees is some irrational share of a turn.
     is_exact = np.ptp(gaps) < _ROUNDING * abs(angles).max() and step < _TURN
