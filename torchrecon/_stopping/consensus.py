@@ -39,7 +39,6 @@ _LEAST_GAIN, _LEAST_RUN, _LONG_RUN = 0.08, 40, 2000
 
 # TV's weight halves in about six iterations. After the first twelve, its residual only falls.
 _PATH_PATIENCE, _PATH_START, _SETTLED, _SWING = 6, 12, 1.005, 1.03
-_ROOM_PER_VOXEL = 2
 
 # An estimated trace can reach n or m, which must leave the price and the fee finite.
 _LEAST_UNFITTED_SHARE = 0.1
@@ -117,8 +116,7 @@ class Consensus(StoppingRule):
             shadow = self._tool("shadow", lambda: footprint.shadow(context.rays, context.b))
             evenness = footprint.concentration(context.rays.space, residual, norm, shadow)
             # Its freedom is all in the object, and is soon used up in a small one.
-            room = _ROOM_PER_VOXEL * footprint.voxels(context.images, iterate.x)
-            fitted = fitted.maximum(ratio(trace, room))
+            fitted = ratio(trace, footprint.voxels(context.images, iterate.x))
             # What is smooth in a residual that swings is signal still to be fitted.
             _note_swings(notes, norm, int(iterate.k))
             power = torch.where(notes["swings"], 2 * _WHITENESS_POWER, _WHITENESS_POWER)

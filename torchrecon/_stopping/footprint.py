@@ -14,8 +14,8 @@ def shadow(rays: Rays, b: Tensor) -> Tensor:
 
 
 def concentration(data: Space, residual: Tensor, norm: Tensor, shadow: Tensor) -> Tensor:
-    """Return the mean of r² in the object's shadow over that on all rays, and at least 1."""
-    return ratio(data.dot(residual, residual, shadow), norm**2).clamp(min=1)
+    """Return the RMS residual in the object's shadow over that on all rays, and at least 1."""
+    return ratio(data.dot(residual, residual, shadow).sqrt(), norm).clamp(min=1)
 
 
 def voxels(images: Space, x: Tensor) -> Tensor:
